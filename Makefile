@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: install demo test lint bench clean
+
+install: $(READY)
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@
+
+demo: $(READY)
+	mkdir -p demo
+	cd demo && $(abspath $(BIN))/jaxda example ice-stream --force
+	$(BIN)/jaxda invert demo/ice-stream/ice_stream.csv --out demo/invert
+	$(BIN)/jaxda twin lorenz96 --out demo/twin
+	@echo
+	@echo "The figures are demo/invert/report.png and demo/twin/report.png"
+
+test: $(READY)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)
+	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+
+clean:
+	rm -rf $(VENV) demo

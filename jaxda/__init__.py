@@ -1,0 +1,1 @@
+"""Differentiable data assimilation in JAX."""

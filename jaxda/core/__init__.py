@@ -1,0 +1,1 @@
+"""The statement of a problem, and the driver that runs a method on it."""

@@ -1,0 +1,1 @@
+"""Differentiable linear algebra that knows nothing of assimilation."""

@@ -1,0 +1,1 @@
+"""Models to assimilate into. Each is a pure JAX callable and knows no method."""

@@ -1,0 +1,1 @@
+"""Filters: methods that take the observations one time after another."""
