@@ -1,0 +1,199 @@
+"""The velocity of a flowline: shallow-ice deformation plus shallow-shelf sliding."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxda.errors import InputError
+from jaxda.models.ice.physics import GLEN_EXPONENT, Geometry, Ice, shallow_ice_speeds
+from jaxda.models.ice.shallow_shelf import Balance, PowerLaw, solve_balance
+
+_FILM = 1e-3  # m, the thinnest membrane, so that ice-free cells keep a defined speed
+_SPEED_FLOOR = 1e-3  # m/yr, below which Weertman's law is linear
+
+
+class Divide(eqx.Module):
+    """An end where the surface is level and the ice is at rest."""
+
+
+class PrescribedSpeed(eqx.Module):
+    """An end with a given sliding velocity, m/yr, positive along x. Deformation adds to it."""
+
+    sliding: ArrayLike
+
+
+class CalvingFront(eqx.Module):
+    """An end pulled by the weight of its own cliff, less the fraction ``buttressing``."""
+
+    buttressing: ArrayLike = 0.0
+
+
+End = Divide | PrescribedSpeed | CalvingFront
+
+
+class Velocity(NamedTuple):
+    """Velocities (m/yr, positive along x) and stresses (Pa) at ``Flowline.edges``."""
+
+    sliding: Float[Array, " n+1"]
+    depth_averaged: Float[Array, " n+1"]
+    surface: Float[Array, " n+1"]
+    driving_stress: Float[Array, " n+1"]
+    basal_drag: Float[Array, " n+1"]  # by the friction law, so 0 where there is no sliding
+    side_drag: Float[Array, " n+1"]
+    converged: Bool[Array, ""]
+
+
+class Flowline(eqx.Module):
+    """A flowline on a staggered grid: geometry at the nodes ``x``, velocity at the ``edges``.
+
+    The sliding u solves ∂/∂x (4Hη ∂u/∂x) − C |u|^(1/m − 1) u = ρgH ∂S/∂x, to second order.
+
+    Attributes:
+        x: increasing positions of the nodes, m, at any spacing.
+        friction_exponent: m; 1 is linear friction and 3 is Weertman's usual law.
+        streams: which nodes may slide when grounded; by default all. Floating ice always does.
+        strain_rate_floor: 1/yr, below which Glen's viscosity stops growing.
+        tolerance: on the relative change of the sliding; by default set by the precision.
+    """
+
+    x: Float[Array, " n"] = eqx.field(converter=lambda x: jnp.asarray(x, float))
+    ice: Ice = eqx.field(default_factory=Ice)
+    upstream: End = eqx.field(default_factory=Divide)
+    downstream: End = eqx.field(default_factory=CalvingFront)
+    friction_exponent: float = 1.0
+    streams: Bool[ArrayLike, " n"] | None = None
+    strain_rate_floor: float = 1e-6
+    tolerance: float | None = eqx.field(default=None, static=True)
+    max_iterations: int = eqx.field(default=100, static=True)
+
+    def __check_init__(self) -> None:
+        if self.x.ndim != 1 or self.x.size < 3:
+            raise InputError(f"x must have shape (n,) with n ≥ 3, not {self.x.shape}")
+        if not isinstance(self.x, jax.core.Tracer) and not np.all(np.diff(np.asarray(self.x)) > 0):
+            raise InputError("x must be finite and strictly increasing")
+        for name, end in (("upstream", self.upstream), ("downstream", self.downstream)):
+            if not isinstance(end, End):
+                raise InputError(f"{name} must be Divide(), PrescribedSpeed(u) or CalvingFront()")
+
+    @property
+    def edges(self) -> Float[Array, " n+1"]:
+        """The two ends and the midpoints between the nodes."""
+        return _to_edges(self.x)
+
+    def velocity(
+        self,
+        geometry: Geometry,
+        friction: ArrayLike,
+        *,
+        shelf_friction: ArrayLike = 0.0,
+        guess: Float[Array, " n+1"] | None = None,
+        throw: bool = True,
+    ) -> Velocity:
+        """Solve for the velocity. Derivatives are those of the solution, not of the iteration.
+
+        Args:
+            geometry: from ``Ice.geometry``, or made from measurements.
+            friction: C ≥ 0 on the bed, Pa (yr/m)^(1/m); one number or one for each node.
+            shelf_friction: C on floating ice, which stands for the drag of the shelf's sides.
+            guess: a sliding velocity to start from, such as the last time step's.
+            throw: whether a failed solve raises. If not, it gives NaN and ``converged=False``.
+        """
+        n, ice = self.x.size, self.ice
+        thickness = self._field("thickness", geometry.thickness, n)
+        surface = self._field("surface", geometry.surface, n)
+        grounded = jnp.pad(self._field("grounded", geometry.grounded, n - 1), 1, mode="edge")
+        bed = grounded * _to_edges(self._field("friction", friction, n))
+        sides = (1 - grounded) * _to_edges(self._field("shelf_friction", shelf_friction, n))
+        rate_factor = self._field("rate_factor", ice.rate_factor, n)
+        fluidity = self._field("fluidity", ice.fluidity, n)
+
+        stress = -ice.density * ice.gravity * _to_edges(thickness) * self._slope(surface)
+        mean, top = shallow_ice_speeds(
+            _to_edges(thickness), stress, _to_edges(rate_factor), _to_edges(fluidity)
+        )
+
+        span = jnp.pad(jnp.diff(self.x), 1)  # the length of ice that each edge stands for
+        drag = self._power_law(span * (bed + sides), self.friction_exponent, _SPEED_FLOOR)
+        held, held_speed, pull = self._constraints(thickness, surface, grounded)
+        membrane = self._membrane(thickness, rate_factor)
+        balance = Balance(
+            jnp.diff(self.edges), membrane, drag, span * stress + pull, held, held_speed
+        )
+        start = self._field("guess", 0.0 if guess is None else guess, n + 1)
+        tolerance = self.tolerance or float(jnp.finfo(self.x.dtype).eps) ** 0.6
+        sliding = solve_balance(balance, start, tolerance, self.max_iterations)
+
+        converged = jnp.all(jnp.isfinite(sliding))
+        if throw:
+            message = (
+                f"The sliding velocity did not converge in {self.max_iterations} iterations. "
+                "Check that thickness and friction are finite and not negative, and that "
+                "friction or one of the ends holds the ice."
+            )
+            sliding = eqx.error_if(sliding, ~converged, message)
+        unit_drag = drag._replace(coefficient=jnp.ones_like(span)).force(sliding)
+        return Velocity(
+            sliding=sliding,
+            depth_averaged=sliding + grounded * mean,
+            surface=sliding + grounded * top,
+            driving_stress=stress,
+            basal_drag=bed * unit_drag,
+            side_drag=sides * unit_drag,
+            converged=converged,
+        )
+
+    def _field(self, name: str, value: ArrayLike, size: int) -> Array:
+        array = jnp.asarray(value, self.x.dtype)
+        if array.shape not in ((), (size,)):
+            raise InputError(
+                f"{name} must be one number or have shape ({size},) on a flowline of "
+                f"{self.x.size} nodes, not {array.shape}"
+            )
+        return jnp.broadcast_to(array, (size,))
+
+    def _power_law(self, coefficient: Array, exponent: float, floor: float) -> PowerLaw:
+        dtype = self.x.dtype
+        return PowerLaw(coefficient, 1 / jnp.asarray(exponent, dtype), jnp.asarray(floor, dtype))
+
+    def _membrane(self, thickness: Array, rate_factor: Array) -> PowerLaw:
+        """The depth-integrated tension 4Hη ∂u/∂x in each cell."""
+        thickness = jnp.maximum(thickness, _FILM)
+        if self.ice.viscosity is not None:
+            viscosity = self._field("viscosity", self.ice.viscosity, self.x.size)
+            return self._power_law(4 * thickness * viscosity, 1, self.strain_rate_floor)
+        hardness = jnp.exp(-jnp.log(rate_factor) / GLEN_EXPONENT)
+        return self._power_law(2 * thickness * hardness, GLEN_EXPONENT, self.strain_rate_floor)
+
+    def _slope(self, surface: Array) -> Array:
+        """The surface slope at the edges: zero at a divide, one-sided at any other end."""
+        slope = jnp.diff(surface) / jnp.diff(self.x)
+        first = slope[:1] * (0 if isinstance(self.upstream, Divide) else 1)
+        last = slope[-1:] * (0 if isinstance(self.downstream, Divide) else 1)
+        return jnp.concatenate([first, slope, last])
+
+    def _constraints(
+        self, thickness: Array, surface: Array, grounded: Array
+    ) -> tuple[Array, Array, Array]:
+        """Which edges have a prescribed speed, that speed, and the pull on the two ends."""
+        held = speed = pull = jnp.zeros_like(grounded)
+        if self.streams is not None:
+            streams = _to_edges(self._field("streams", self.streams, self.x.size))
+            held = ((streams == 0) & (grounded == 1)).astype(held.dtype)
+        for end, index, outward in ((self.upstream, 0, -1), (self.downstream, -1, 1)):
+            if isinstance(end, CalvingFront):
+                force = self.ice.front_force(thickness[index], surface[index])
+                free = 1 - jnp.asarray(end.buttressing, force.dtype)
+                pull = pull.at[index].set(outward * free * force)
+            else:
+                held = held.at[index].set(1)
+            if isinstance(end, PrescribedSpeed):
+                speed = speed.at[index].set(jnp.asarray(end.sliding, speed.dtype))
+        return held, speed, pull
+
+
+def _to_edges(nodal: Array) -> Array:
+    return jnp.concatenate([nodal[:1], (nodal[:-1] + nodal[1:]) / 2, nodal[-1:]])

@@ -1,0 +1,64 @@
+"""Ice as a material: its weight, its flow law and flotation. Metres, years and pascals."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+GLEN_EXPONENT = 3
+
+
+class Geometry(NamedTuple):
+    """Thickness and surface elevation at the nodes, and the grounded fraction between them."""
+
+    thickness: Float[Array, " n"]
+    surface: Float[Array, " n"]
+    grounded: Float[Array, " n-1"]
+
+
+class Ice(eqx.Module):
+    """The constants of the ice and of the sea, whose level is zero.
+
+    Attributes:
+        rate_factor: A in Glen's law, Pa⁻³ yr⁻¹; one number or one for each node.
+        viscosity: a given η for the sliding, Pa yr, in place of Glen's law; likewise.
+        fluidity: φ in Pa⁻¹ yr⁻¹, for a linear part of the deformation, whose shear rate is
+            ∂u/∂z = φτ + 2Aτ³. In the notation of Bonan et al., a₁ = φρg.
+    """
+
+    rate_factor: ArrayLike = 1.5e-17
+    viscosity: ArrayLike | None = None
+    fluidity: ArrayLike = 0.0
+    density: float = 917.0
+    water_density: float = 1028.0
+    gravity: float = 9.81
+
+    def geometry(self, thickness: Float[Array, " n"], bed: Float[Array, " n"]) -> Geometry:
+        """Float the ice where it is too thin to touch the bed.
+
+        The grounding line lies where the height above flotation, interpolated linearly between
+        nodes, is zero, so the grounded fraction is continuous in thickness and bed.
+        """
+        draft = self.density / self.water_density * thickness
+        excess = bed + draft
+        before, after = excess[:-1], excess[1:]
+        crosses = (before >= 0) != (after >= 0)
+        share = jnp.maximum(before, after) / jnp.where(crosses, jnp.abs(after - before), 1)
+        grounded = jnp.where(crosses, share, (before >= 0).astype(share.dtype))
+        return Geometry(thickness, jnp.maximum(bed, -draft) + thickness, grounded)
+
+    def front_force(self, thickness: Array, surface: Array) -> Array:
+        """The weight of a cliff less the push of the sea on it, per unit width."""
+        draft = jnp.maximum(thickness - surface, 0)
+        return self.gravity / 2 * (self.density * thickness**2 - self.water_density * draft**2)
+
+
+def shallow_ice_speeds(
+    thickness: ArrayLike, stress: ArrayLike, rate_factor: ArrayLike, fluidity: ArrayLike = 0.0
+) -> tuple[Array, Array]:
+    """The depth-averaged and the surface speed of deformation under a driving stress."""
+    n = GLEN_EXPONENT
+    linear = jnp.asarray(fluidity * stress * thickness)
+    cubic = jnp.asarray(2 * rate_factor * stress**n * thickness)
+    return linear / 3 + cubic / (n + 2), linear / 2 + cubic / (n + 1)

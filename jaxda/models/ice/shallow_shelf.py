@@ -1,0 +1,121 @@
+"""The discrete shallow-shelf force balance and its nonlinear solve.
+
+Speeds live on the n + 1 edges of n cells. The balance is the gradient of a convex energy, so
+its Jacobian is tridiagonal and positive definite, and its solution is unique.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxda.linalg.tridiagonal import solve_tridiagonal
+
+
+class PowerLaw(NamedTuple):
+    """The force ``coefficient |rate|^exponent``, signed, and linear for rates below ``floor``."""
+
+    coefficient: Array
+    exponent: Array
+    floor: Array
+
+    def size(self, rate: Array) -> Array:
+        return jnp.sqrt(rate**2 + self.floor**2)
+
+    def secant(self, rate: Array) -> Array:
+        return self.coefficient * jnp.exp((self.exponent - 1) * jnp.log(self.size(rate)))
+
+    def force(self, rate: Array) -> Array:
+        return self.secant(rate) * rate
+
+    def tangent(self, rate: Array, direction: Array) -> Array:
+        """The derivative of the force if ``direction`` is rate / size, and the secant if 0."""
+        return self.secant(rate) * (1 + (self.exponent - 1) * direction * rate / self.size(rate))
+
+    def turn(self, rate: Array, direction: Array, change: Array) -> Array:
+        """Newton's update of ``direction``, from the equation size × direction = rate."""
+        size = self.size(rate)
+        return jnp.clip((rate + (1 - direction * rate / size) * change) / size, -1, 1)
+
+
+class Balance(NamedTuple):
+    """Forces per unit width on each edge: membrane + drag = load, unless its speed is held."""
+
+    cell_length: Float[Array, " n"]
+    membrane: PowerLaw  # of the strain rate in each cell
+    drag: PowerLaw  # of the speed on each edge
+    load: Float[Array, " n+1"]
+    held: Float[Array, " n+1"]  # 1 where the speed is prescribed, else 0
+    held_speed: Float[Array, " n+1"]
+
+    def strain_rate(self, speed: Array) -> Array:
+        return jnp.diff(speed) / self.cell_length
+
+    def residual(self, speed: Array) -> Array:
+        tension = jnp.pad(self.membrane.force(self.strain_rate(speed)), 1)
+        imbalance = self.drag.force(speed) - jnp.diff(tension) - self.load
+        return jnp.where(self.held > 0, speed - self.held_speed, imbalance)
+
+    def solve_linearised(self, speed: Array, directions: tuple[Array, Array], rhs: Array) -> Array:
+        stiffness = self.membrane.tangent(self.strain_rate(speed), directions[0]) / self.cell_length
+        diagonal = self.drag.tangent(speed, directions[1])
+        diagonal += jnp.pad(stiffness, (1, 0)) + jnp.pad(stiffness, (0, 1))
+        held = self.held > 0
+        lower, upper = jnp.where(held[1:], 0, -stiffness), jnp.where(held[:-1], 0, -stiffness)
+        return solve_tridiagonal(lower, jnp.where(held, 1, diagonal), upper, rhs)
+
+
+class _Iterate(NamedTuple):
+    speed: Array
+    directions: tuple[Array, Array]
+    change: Array
+    number: Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def solve_balance(
+    balance: Balance, guess: Float[Array, " n+1"], tolerance: float, max_iterations: int
+) -> Float[Array, " n+1"]:
+    """The speeds that satisfy the balance, or NaN if the iteration does not converge.
+
+    Newton's method diverges on a cube root. This is the primal-dual variant (Chan, Golub and
+    Mulet 1999), which carries the direction of each force as an unknown of its own, kept within
+    [-1, 1]: it starts as Picard's iteration, ends as Newton's and needs no line search. It
+    stops once no speed changes by more than ``tolerance`` × (that speed + 1 m/yr).
+    """
+
+    def iterate(state: _Iterate) -> _Iterate:
+        speed, directions = state.speed, state.directions
+        step = -balance.solve_linearised(speed, directions, balance.residual(speed))
+        rate, rate_step = balance.strain_rate(speed), balance.strain_rate(step)
+        directions = (
+            balance.membrane.turn(rate, directions[0], rate_step),
+            balance.drag.turn(speed, directions[1], step),
+        )
+        change = jnp.max(jnp.abs(step) / (jnp.abs(speed) + 1))
+        return _Iterate(speed + step, directions, change, state.number + 1)
+
+    def unfinished(state: _Iterate) -> Array:
+        return (state.change > tolerance) & (state.number < max_iterations)
+
+    start = jnp.where(balance.held > 0, balance.held_speed, guess)
+    picard = jnp.zeros_like(balance.cell_length), jnp.zeros_like(start)
+    first = _Iterate(start, picard, jnp.array(jnp.inf, start.dtype), jnp.array(0))
+    last = lax.while_loop(unfinished, iterate, first)
+    converged = (last.change <= tolerance) & jnp.all(jnp.isfinite(last.speed))
+    return jnp.where(converged, last.speed, jnp.nan)
+
+
+@solve_balance.defjvp
+def _implicit_derivative(
+    tolerance: float, max_iterations: int, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    balance, guess = primals
+    speed = solve_balance(balance, guess, tolerance, max_iterations)
+    _, imbalance = jax.jvp(lambda varied: varied.residual(speed), (balance,), (tangents[0],))
+    rate = balance.strain_rate(speed)
+    directions = rate / balance.membrane.size(rate), speed / balance.drag.size(speed)
+    return speed, -balance.solve_linearised(speed, directions, imbalance)
