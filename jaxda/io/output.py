@@ -1,0 +1,175 @@
+"""Write the results of a run without ever damaging earlier ones."""
+
+from __future__ import annotations
+
+import errno
+import json
+import math
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from enum import Enum
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxda.errors import InputError
+from jaxda.io.atomic import replacing
+from jaxda.io.messages import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+# The summary comes last, so a folder that has one is complete.
+_FILES = ("result.nc", "result.csv", "report.png", "summary.json")
+
+
+def check_output_folder(
+    folder: str | os.PathLike[str], *, inputs: Iterable[str | os.PathLike[str]] = ()
+) -> None:
+    """Raise `InputError` if a run that reads `inputs` could not write its results to `folder`."""
+    folder = Path(folder)
+    with _explaining(folder):
+        nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(
+                f"Cannot write to {printable(folder)}: {printable(nearest)} is a file, "
+                "not a folder. Choose another output folder."
+            )
+        with suppress(FileNotFoundError):
+            folder.stat()  # a name that is too long fails here
+        os.rmdir(tempfile.mkdtemp(prefix=".jaxda-", dir=nearest))
+        _refuse_to_replace(folder, _FILES, _earlier_results(folder, inputs))
+
+
+def write_run(
+    folder: str | os.PathLike[str],
+    *,
+    dataset: xr.Dataset,
+    summary: Mapping[str, Any],
+    figure: Figure,
+    settings: Mapping[str, Any],
+    table: pd.DataFrame | None = None,
+    succeeded: bool = True,
+) -> Path:
+    """Write result.nc, summary.json, report.png and, given a table, result.csv, as one set.
+
+    Returns the folder written: `folder/failed` if the run did not succeed and `folder` holds
+    earlier results. A file named by a value of `settings` is an input, and is never replaced.
+    """
+    folder = Path(folder)
+    names = [name for name in _FILES if name != "result.csv" or table is not None]
+    inputs = [value for value in settings.values() if isinstance(value, str | os.PathLike)]
+    settings = _plain(settings)
+    versions = {package: version(package) for package in ("jaxda", "jax", "numpy")}
+    record = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions}
+    summary_text = json.dumps({**_plain(summary), **record, "files": names}, indent=2) + "\n"
+    dataset = dataset.assign_attrs(
+        Conventions="CF-1.11",
+        format_version=FORMAT_VERSION,
+        settings=json.dumps(settings),
+        jaxda_files=" ".join(names),
+        **{f"{package}_version": number for package, number in versions.items()},
+    )
+    if (seed := settings.get("seed")) is not None:
+        dataset.attrs["seed"] = seed if type(seed) is int and abs(seed) < 2**63 else str(seed)
+
+    with _explaining(folder):
+        if not succeeded and _earlier_results(folder, ()):
+            folder /= "failed"
+        earlier = _earlier_results(folder, inputs)
+        _refuse_to_replace(folder, names, earlier)
+        with replacing(folder, earlier, names) as staged:
+            try:
+                dataset.to_netcdf(staged / "result.nc", engine="netcdf4")
+            except RuntimeError as error:  # how netCDF4 reports a write that failed
+                raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
+            if table is not None:
+                table.to_csv(staged / "result.csv", index=table.index.name is not None)
+            figure.savefig(staged / "report.png", dpi=max(figure.dpi, 150))
+            (staged / "summary.json").write_text(summary_text, encoding="utf-8")
+    return folder
+
+
+def write_text_file(path: str | os.PathLike[str], text: str, *, overwrite: bool) -> None:
+    """Write `text` atomically. A file with other content is replaced only with `overwrite`."""
+    path, content = Path(path), text.encode()
+    with _explaining(path):
+        if path.is_dir():
+            raise InputError(f"Cannot write {printable(path)}: it is a folder.")
+        if path.exists():
+            if path.stat().st_size == len(content) and path.read_bytes() == content:
+                return
+            if not overwrite:
+                raise InputError(
+                    f"{printable(path)} exists with other content. "
+                    "Move it away, or replace it with --force."
+                )
+        with replacing(path.parent, [path.name] * path.exists(), [path.name]) as staged:
+            (staged / path.name).write_bytes(content)
+
+
+@contextmanager
+def _explaining(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {printable(path)}: {printable(error.strerror or error)}. "
+            "Earlier files there are unchanged."
+        ) from error
+
+
+def _earlier_results(folder: Path, inputs: Iterable[str | os.PathLike[str]]) -> list[str]:
+    """The files in `folder` that an earlier run wrote and that this run does not read."""
+    recorded = _recorded_files(folder)
+    read = {os.path.realpath(path) for path in inputs if os.path.isfile(path)}
+    present = [name for name in _FILES if name in recorded and (folder / name).is_file()]
+    return [name for name in present if os.path.realpath(folder / name) not in read]
+
+
+def _recorded_files(folder: Path) -> list[str]:
+    """The list of its own files that a run leaves in summary.json and again in result.nc."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        summary = json.loads((folder / "summary.json").read_bytes())
+        if "jaxda" in summary["versions"]:
+            return list(summary["files"])
+    if (folder / "result.nc").is_file():
+        import netCDF4
+
+        with suppress(OSError, AttributeError), netCDF4.Dataset(folder / "result.nc") as file:
+            return file.getncattr("jaxda_files").split()
+    return []
+
+
+def _refuse_to_replace(folder: Path, names: Iterable[str], earlier: list[str]) -> None:
+    for name in names:
+        if name not in earlier and os.path.lexists(folder / name):
+            raise InputError(
+                f"{printable(folder / name)} would be replaced, but it is an input of this run "
+                "or jaxda did not write it. Move it, or choose another output folder."
+            )
+
+
+def _plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, with None for a number that is not finite."""
+    if isinstance(value, Enum):
+        return _plain(value.value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if hasattr(value, "__array__"):
+        return _plain(np.asarray(value).tolist())
+    return str(value)
