@@ -1,0 +1,31 @@
+from . import models as models
+from .core.beliefs import Ensemble as Ensemble
+from .core.beliefs import Gaussian as Gaussian
+from .core.bounds import Bounds as Bounds
+from .core.covariance.base import Covariance as Covariance
+from .core.covariance.composite import Kronecker as Kronecker
+from .core.covariance.kernels import Matern as Matern
+from .core.covariance.kernels import SquaredExponential as SquaredExponential
+from .core.covariance.matrices import Dense as Dense
+from .core.covariance.matrices import Diagonal as Diagonal
+from .core.covariance.matrices import LowRank as LowRank
+from .core.driver import analyse as analyse
+from .core.driver import assimilate as assimilate
+from .core.observations import Observations as Observations
+from .core.places import Points as Points
+from .core.places import SpherePoints as SpherePoints
+from .core.problem import Problem as Problem
+from .core.result import Result as Result
+from .core.status import Status as Status
+from .core.tapers import Cutoff as Cutoff
+from .core.tapers import GaspariCohn as GaspariCohn
+from .core.time_correlation import TimeCorrelated as TimeCorrelated
+from .errors import AssimilationError as AssimilationError
+from .errors import InputError as InputError
+from .errors import JaxdaWarning as JaxdaWarning
+from .sequential.etkf import ETKF as ETKF
+from .sequential.letkf import LETKF as LETKF
+from .variational.gauss_newton import GaussNewton as GaussNewton
+from .variational.var3d import Var3D as Var3D
+
+__version__: str

@@ -1,0 +1,119 @@
+"""Turning what users pass into arrays, and checking it where its value is known."""
+
+import hashlib
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxda.errors import InputError
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while JAX is tracing it."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def numeric(value: Any, name: str) -> np.ndarray | Array:
+    """Real numbers as an array. It stays in NumPy unless traced, so `jit` hides no known value."""
+    if np.ma.isMaskedArray(value):
+        value = np.ma.filled(value.astype(float), np.nan)
+    try:
+        array = known(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be an array of real numbers: {error}") from None
+    if array is None:
+        return jnp.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"`{name}` must hold real numbers, not {value!r:.60}.")
+    return array
+
+
+def floats(value: Any) -> Array:
+    """An array of JAX's default float, never weakly typed, so a new value never recompiles."""
+    return jnp.asarray(value, dtype=float)
+
+
+def first_where(mask: np.ndarray) -> tuple[int, ...]:
+    """The index of the first true entry."""
+    return tuple(int(i) for i in np.argwhere(mask)[0])
+
+
+def _refuse(array: np.ndarray, bad: np.ndarray, name: str, wanted: str) -> None:
+    if bad.any():
+        index = first_where(bad)
+        where = f" at index {list(index)}" if index else ""
+        raise InputError(f"`{name}` must be {wanted}, but is {array[index]}{where}.")
+
+
+def finite(value: Any, name: str) -> Array:
+    """The value as floats; an error if it is known to hold NaN or infinity."""
+    array = numeric(value, name)
+    if isinstance(array, np.ndarray):
+        _refuse(array, ~np.isfinite(array), name, "finite")
+    return floats(array)
+
+
+def non_negative(value: Any, name: str) -> Array:
+    """The value as floats; an error if it is known to be negative or not finite."""
+    array = numeric(value, name)
+    if isinstance(array, np.ndarray):
+        _refuse(array, ~(np.isfinite(array) & (array >= 0)), name, "finite and not negative")
+    return floats(array)
+
+
+def positive_number(value: Any, name: str) -> Array:
+    """One number as a float array; an error if it is known not to be positive and finite."""
+    array = numeric(value, name)
+    if array.ndim:
+        raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")
+    if isinstance(array, np.ndarray):
+        _refuse(array, ~(np.isfinite(array) & (array > 0)), name, "positive and finite")
+    return floats(array)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """A Python integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def on_host(value: Any, name: str) -> np.ndarray:
+    """Finite float64 values that have to be known before compiling."""
+    array = numeric(value, name)
+    if not isinstance(array, np.ndarray):
+        raise InputError(
+            f"`{name}` must be known before compiling, but JAX is tracing it. "
+            "Make it with NumPy, or outside `jit`, `vmap` and `grad`."
+        )
+    _refuse(array, ~np.isfinite(array), name, "finite")
+    return array.astype(np.float64)
+
+
+class HostArray:
+    """A frozen NumPy array that compares by content, so that it can be a static field.
+
+    Times and coordinates are held this way. They stay known under `jit`, where the driver needs
+    them to count steps and search for neighbours, and they keep float64 whatever JAX's setting.
+    """
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = np.array(values, order="C")
+        self.values.flags.writeable = False
+        digest = hashlib.sha256(self.values.tobytes()).digest()
+        self._identity = (self.values.shape, self.values.dtype.str, digest)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HostArray) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return f"HostArray(shape={self.values.shape})"

@@ -1,0 +1,65 @@
+"""Limits that the state's numbers must keep to."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxda.core.arrays import floats, known, numeric
+from jaxda.core.state import Layout
+from jaxda.errors import InputError
+
+
+class Bounds(eqx.Module):
+    """A `lower` and an `upper` limit, each one number or an array like the field.
+
+    Give a `Problem` one for the whole state, or a dict of them for the fields that have limits.
+    """
+
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+
+    def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        self.lower = floats(-np.inf if lower is None else numeric(lower, "lower"))
+        self.upper = floats(np.inf if upper is None else numeric(upper, "upper"))
+        low, high = known(self.lower), known(self.upper)
+        if low is None or high is None:
+            return
+        if low.ndim and high.ndim and low.shape != high.shape:
+            raise InputError(f"`lower` has shape {low.shape} but `upper` has {high.shape}.")
+        if not np.all(low <= high):
+            raise InputError("`lower` must not exceed `upper`, and neither may be NaN.")
+
+    def clip(self, x: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """The nearest values within the limits. NaN stays NaN."""
+        lower, upper = (jnp.broadcast_to(limit, x.shape) for limit in (self.lower, self.upper))
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    def soft_clip(self, x: Float[Array, " n"], width: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`clip` with each corner rounded over ± `width`, so that its derivative is continuous."""
+        width = jnp.minimum(width, (self.upper - self.lower) / 2)
+        divisor = 4 * jnp.where(width > 0, width, 1.0)
+
+        def rounding(depth: Array) -> Array:
+            distance = jnp.where(depth < 0, -depth, depth)  # on a limit, the slope from inside
+            return jnp.maximum(width - distance, 0.0) ** 2 / divisor
+
+        return self.clip(x) + rounding(x - self.lower) - rounding(self.upper - x)
+
+
+def fit_bounds(given: Any, layout: Layout, name: str = "bounds") -> Bounds | None:
+    """Limits on the flat state, from `Bounds` or a pytree of them that mirrors it."""
+    if given is None:
+        return None
+    lower, upper = [], []
+    for label, part, piece in layout.match_some(given, Bounds, name):
+        if not isinstance(part, Bounds | None):
+            raise InputError(
+                f"`{label}` must be Bounds(lower=..., upper=...), not {type(part).__name__}."
+            )
+        part = part or Bounds()
+        lower.append(piece.spread(part.lower, f"{label}.lower"))
+        upper.append(piece.spread(part.upper, f"{label}.upper"))
+    return Bounds(jnp.concatenate(lower), jnp.concatenate(upper))

@@ -1,0 +1,171 @@
+"""What every covariance can do, and the dense factorisation that it falls back on."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxda.core.arrays import known, non_negative
+from jaxda.core.state import Layout
+from jaxda.errors import InputError
+from jaxda.linalg.roots import safe_sqrt, semidefinite_cholesky
+
+
+class Covariance(eqx.Module):
+    """A symmetric, positive semi-definite operator C on vectors of length `size`.
+
+    Covariances add (`a + b`) and scale (`0.02 * a` multiplies the variances). The operations take
+    one vector; use `jax.vmap` for many. A subclass gives `size` and `submatrix`, and overrides
+    whatever its structure lets it do without the whole matrix.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar times a covariance reaches __rmul__
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The length of the vectors."""
+
+    @abc.abstractmethod
+    def submatrix(self, index: Int[Array, " k"]) -> Float[Array, "k k"]:
+        """The rows and columns at `index`."""
+
+    @property
+    def noise_size(self) -> int:
+        """The number of columns of the square root."""
+        return self.size
+
+    def to_dense(self) -> Float[Array, "n n"]:
+        """The whole matrix."""
+        return self.submatrix(jnp.arange(self.size))
+
+    def diagonal(self) -> Float[Array, " n"]:
+        """The variances."""
+        return jax.vmap(self.submatrix)(jnp.arange(self.size)[:, None])[:, 0, 0]
+
+    def apply(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Cv."""
+        return self.to_dense() @ vector
+
+    def sqrt(self, noise: Float[Array, " noise_size"]) -> Float[Array, " n"]:
+        """Lw, for a root with LLᵀ = C."""
+        return self._dense_factors().sqrt(noise)
+
+    def whiten(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Wv, for a square W with WᵀW = C⁻¹."""
+        return self._dense_factors().whiten(vector)
+
+    def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        """C⁻¹v."""
+        white, transpose = jax.vjp(self.whiten, jnp.asarray(vector, dtype=float))
+        return transpose(white)[0]
+
+    def log_determinant(self) -> Float[Array, ""]:
+        """ln|C|."""
+        return self._dense_factors().log_determinant()
+
+    def sample(self, key: PRNGKeyArray, count: int | None = None) -> Float[Array, "... n"]:
+        """One draw from N(0, C), or `count` of them along a leading axis."""
+        if count is None:
+            return self.sqrt(jax.random.normal(key, (self.noise_size,)))
+        return jax.vmap(self.sqrt)(jax.random.normal(key, (count, self.noise_size)))
+
+    def factorise(self) -> "Covariance":
+        """The same operator with its factorisation done, for use many times."""
+        return self._dense_factors()
+
+    def restrict(self, present: Bool[Array, " n"]) -> "Covariance":
+        """C with the rows and columns that are not `present` replaced by the identity's.
+
+        On vectors that are zero there, this is the same as deleting them.
+        """
+        return factorise_matrix(mask_matrix(self.to_dense(), present))
+
+    def fit(self, layout: Layout, name: str) -> "Covariance":
+        """This covariance for a state of that layout, or an error that names the argument."""
+        if self.size != layout.size:
+            raise InputError(
+                f"`{name}` is a covariance of size {self.size}, but must be of size "
+                f"{layout.size}, for {layout}."
+            )
+        return self
+
+    def _dense_factors(self) -> "Factorised":
+        return factorise_matrix(self.to_dense())
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        from jaxda.core.covariance.composite import Sum  # Sum is built on this class
+
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        return Sum(self, other)
+
+    def __mul__(self, factor: Any) -> "Covariance":
+        factor = non_negative(factor, "a covariance's factor")
+        if factor.ndim:
+            raise InputError(f"A covariance's factor must be one number, not {factor.shape}.")
+        return self._scale(safe_sqrt(factor))
+
+    __rmul__ = __mul__
+
+    @abc.abstractmethod
+    def _scale(self, factor: Array) -> "Covariance":
+        """The covariance with its standard deviations multiplied by `factor`."""
+
+
+def mask_matrix(matrix: Float[Array, "n n"], keep: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """The matrix with the identity's rows and columns wherever `keep` is false."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.where(keep[:, None] & keep[None, :], matrix, identity)
+
+
+def factorise_matrix(matrix: Float[Array, "n n"]) -> "Factorised":
+    """A matrix as a covariance, with its root."""
+    return Factorised(matrix, *semidefinite_cholesky(matrix))
+
+
+class Factorised(Covariance):
+    """A matrix beside its Cholesky root."""
+
+    matrix: Float[Array, "n n"]
+    root: Float[Array, "n n"]
+    invertible: Bool[Array, ""]
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def submatrix(self, index: Array) -> Array:
+        return self.matrix[index[:, None], index[None, :]]
+
+    def to_dense(self) -> Array:
+        return self.matrix
+
+    def sqrt(self, noise: Array) -> Array:
+        return self.root @ noise
+
+    def whiten(self, vector: Array) -> Array:
+        invertible = known(self.invertible)
+        if invertible is not None and not invertible:
+            raise InputError("This covariance is singular, so it has no inverse.")
+        white = solve_triangular(self.root, vector, lower=True)
+        return jnp.where(self.invertible, white, jnp.nan)
+
+    def log_determinant(self) -> Array:
+        return jnp.where(self.invertible, 2 * jnp.sum(jnp.log(jnp.diag(self.root))), -jnp.inf)
+
+    def restrict(self, present: Array) -> Covariance:
+        masked = mask_matrix(self.matrix, present)
+        return jax.lax.cond(jnp.all(present), lambda: self, lambda: factorise_matrix(masked))
+
+    def _dense_factors(self) -> "Factorised":
+        return self
+
+    def _scale(self, factor: Array) -> Covariance:
+        return Factorised(
+            factor**2 * self.matrix, factor * self.root, self.invertible & (factor > 0)
+        )

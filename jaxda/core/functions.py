@@ -1,0 +1,58 @@
+"""Holding a user's model or operator inside a pytree, and calling it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxda.errors import InputError
+
+
+@jax.tree_util.register_static
+class _Plain:
+    """A callable that is not a pytree, made a static node so that `jax.jit` can pass it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        try:
+            hash(function)
+            self._identity: object = function
+        except TypeError:
+            self._identity = id(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Plain) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+
+def as_function(function: Any, name: str) -> Callable[..., Any] | None:
+    """The callable as a pytree. A module is kept as it is, so that its arrays are traced."""
+    if function is None:
+        return None
+    if not callable(function):
+        raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
+    is_leaf = any(leaf is function for leaf in jax.tree.leaves(function))
+    return _Plain(function) if is_leaf else function
+
+
+def call(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
+    """Call a user's function, and name it if JAX cannot trace it."""
+    try:
+        return function(*arguments)
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.ConcretizationTypeError,
+    ) as error:
+        raise InputError(
+            f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of NumPy, and with "
+            "`jnp.where` in place of an `if` on the state or the time."
+        ) from error

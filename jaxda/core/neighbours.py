@@ -1,0 +1,68 @@
+"""The neighbour search for localisation. It runs on the host, once, and makes no n × p table."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxda.core.locations import pad_groups
+from jaxda.core.places import squared_distance
+
+Period = tuple[float | None, ...]
+
+_PAIRS_AT_ONCE = 4_000_000
+
+
+def wrap(coordinates: np.ndarray, period: Period) -> np.ndarray:
+    """Coordinates brought into [0, period) on the axes that have one."""
+    wrapped = coordinates.copy()
+    for axis, length in enumerate(period):
+        if length is not None:
+            wrapped[..., axis] = wrapped[..., axis] % length % length  # −1e-20 % 40 is 40
+    return wrapped
+
+
+def compact_order(coordinates: np.ndarray, tile: int) -> np.ndarray:
+    """An order in which each run of `tile` places lies close together, by repeated bisection."""
+    if coordinates.shape[1] == 1:
+        return np.argsort(coordinates[:, 0], kind="stable")
+    runs, pending = [], [np.arange(len(coordinates))]
+    while pending:
+        index = pending.pop()
+        if len(index) <= tile:
+            runs.append(index)
+            continue
+        points = coordinates[index]
+        cut = tile * (math.ceil(len(index) / tile) // 2)
+        index = index[np.argpartition(points[:, np.ptp(points, axis=0).argmax()], cut)]
+        pending += [index[cut:], index[:cut]]
+    return np.concatenate(runs)
+
+
+def find_neighbours(
+    tiles: np.ndarray, targets: np.ndarray, period: Period, reach: float
+) -> np.ndarray:
+    """For tiles (t, P, d), list the targets (p, d) within `reach` of any of a tile's places.
+
+    Coordinates are wrapped already. Targets at NaN are passed over. Rows are padded with −1.
+    """
+    real = np.flatnonzero(~np.isnan(targets[:, 0]))
+    if not real.size:
+        return np.full((len(tiles), 1), -1, dtype=np.int32)
+    reach *= 1 + 1e-4  # the taper has the last word at the edge
+    tree = KDTree(targets[real], boxsize=[length or 0.0 for length in period])
+    centres = (tiles.min(axis=1) + tiles.max(axis=1)) / 2
+    radii = reach + np.sqrt(squared_distance(tiles, centres[:, None], period).max(axis=1))
+    most = tree.query_ball_point(centres, radii, return_length=True).max()
+    block = max(1, _PAIRS_AT_ONCE // (tiles.shape[1] * max(most, 1)))
+
+    owners, found = [], []
+    for first in range(0, len(tiles), block):
+        span = slice(first, first + block)
+        lists = tree.query_ball_point(centres[span], radii[span], return_sorted=True)
+        owner = first + np.repeat(np.arange(len(lists)), [len(each) for each in lists])
+        target = real[np.concatenate(lists).astype(int)]
+        near = squared_distance(tiles[owner], targets[target, None], period).min(axis=1) <= reach**2
+        owners.append(owner[near])
+        found.append(target[near])
+    return pad_groups(np.concatenate(owners), np.concatenate(found), len(tiles))

@@ -1,0 +1,188 @@
+"""What was observed, when, where and how well."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxda.core.arrays import HostArray, first_where, floats, known, numeric, on_host
+from jaxda.core.covariance.base import Covariance
+from jaxda.core.covariance.composite import Sum
+from jaxda.core.covariance.matrices import Dense, Diagonal, LowRank
+from jaxda.core.functions import as_function
+from jaxda.core.places import Points, require_points
+from jaxda.core.state import Layout, map_arrays
+from jaxda.core.time_correlation import TimeCorrelated, TimeCorrelation, split_error
+from jaxda.errors import InputError
+
+
+class Observations(eqx.Module):
+    """K rows of p values from one instrument. Give a `Problem` a list or dict for several.
+
+    Args:
+        times: shape (K,), in any order. Rows at the same model step are assimilated together.
+        values: shape (K, p), or (K,) when p is 1. NaN means missing.
+        operator: `operator(state)` gives the p values that the state implies. The default is the
+            flattened state itself.
+        error: the covariance of one row's errors. A `Diagonal` may also have shape (K, p).
+            Wrap it in `TimeCorrelated` if the errors of different rows are correlated.
+        locations: p places, or K × p places, row after row, if they move. Needed only to localise.
+        inputs: a pytree of arrays with K rows, for an operator that changes from row to row.
+            It is then called as `operator(state, inputs[k])`.
+    """
+
+    _times: HostArray = eqx.field(static=True)
+    values: Float[Array, "K p"]
+    operator: Callable[..., Any] | None
+    error: Covariance
+    time_correlation: TimeCorrelation | None
+    locations: Points | None
+    inputs: Any
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        values: ArrayLike,
+        operator: Callable[..., Any] | None = None,
+        error: Covariance | TimeCorrelated | None = None,
+        locations: Points | None = None,
+        *,
+        inputs: Any = None,
+    ) -> None:
+        when = np.atleast_1d(on_host(times, "times"))
+        if when.ndim != 1 or when.size == 0:
+            raise InputError(f"`times` must have shape (K,) with K ≥ 1, not {when.shape}.")
+        self._times = HostArray(when)
+        self.values = _checked_values(values, when)
+        rows, width = self.values.shape
+        self.operator = as_function(operator, "operator")
+        covariance, self.time_correlation = split_error(error)
+        self.error = _checked_error(covariance, rows, width)
+        _check_time_correlation(self.time_correlation, when)
+        self.locations = locations
+        if locations is not None and len(require_points(locations, "locations")) not in (
+            width,
+            rows * width,
+        ):
+            raise InputError(
+                f"The observations' `locations` hold {len(locations)} places, but `values` has "
+                f"shape {self.values.shape}: give {width}, or {rows * width} if they move."
+            )
+        self.inputs = map_arrays(lambda leaf, name: _input(leaf, name, rows), inputs, "inputs")
+        if inputs is not None and operator is None:
+            raise InputError("`inputs` need an `operator(state, inputs)` that reads them.")
+
+    @classmethod
+    def table(
+        cls,
+        times: ArrayLike,
+        values: ArrayLike,
+        *,
+        operator: Callable[..., Any],
+        inputs: Any,
+        error: Diagonal,
+        locations: Points | None = None,
+    ) -> "Observations":
+        """Observations one to a row, so that they may move and vary in number from time to time.
+
+        Every argument has one entry a row; `error` may also be one number. `operator(state,
+        inputs[k])` gives row k's value, for instance by interpolating to the position in `inputs`.
+        """
+        column = numeric(values, "values")
+        if column.ndim != 1:
+            raise InputError(f"A table's `values` must have shape (rows,), not {column.shape}.")
+        if not isinstance(error, Diagonal):
+            raise InputError("A table's `error` must be a `Diagonal`: its rows are independent.")
+        std = error.fit(Layout.of(column), "error").sqrt(jnp.ones(len(column)))
+        error = Diagonal(std=std[:, None])
+        return cls(times, column[:, None], operator, error, locations, inputs=inputs)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._times.values
+
+
+def _checked_values(values: ArrayLike, times: np.ndarray) -> Array:
+    array = numeric(values, "values")
+    given = array.shape
+    if array.ndim < 2:
+        array = array.reshape(1, -1) if len(times) == 1 else array.reshape(-1, 1)
+    if array.ndim != 2 or len(array) != len(times) or array.size == 0:
+        raise InputError(
+            f"`values` must have shape (K, p) with one row for each of the {len(times)} `times`, "
+            f"but has shape {given}."
+        )
+    if isinstance(array, np.ndarray) and np.isinf(array).any():
+        row, column = first_where(np.isinf(array))
+        raise InputError(
+            f"The observation `values[{row}, {column}]`, at time {times[row]:g}, is infinite. "
+            "Use NaN for a missing value."
+        )
+    return floats(array)
+
+
+def _checked_error(error: Any, rows: int, width: int) -> Covariance:
+    if not isinstance(error, Covariance):
+        given = "missing" if error is None else f"a {type(error).__name__}"
+        raise InputError(
+            f"The observations' `error` must be a covariance such as Diagonal(std=...), "
+            f"but is {given}."
+        )
+    if isinstance(error, Diagonal) and getattr(error.std, "ndim", 0) == 2:
+        each_value = Layout.of(jax.ShapeDtypeStruct((rows, width), float))
+        flat = error.fit(each_value, "error").sqrt(jnp.ones(rows * width))
+        fitted: Covariance = Diagonal(std=flat.reshape(rows, width))
+    else:
+        fitted = error.fit(Layout.of(jax.ShapeDtypeStruct((width,), float)), "error")
+    if _known_singular(fitted):
+        raise InputError(
+            "The observations' `error` must be positive definite, but it is singular: some "
+            "variance is zero, or some errors are perfectly correlated."
+        )
+    return fitted
+
+
+def _check_time_correlation(correlation: TimeCorrelation | None, times: np.ndarray) -> None:
+    if correlation is None:
+        return
+    if correlation.matrix is None:
+        if len(np.unique(times)) < len(times):
+            raise InputError(
+                "With a `timescale`, rows at the same time would have the very same error. Merge "
+                "the repeated `times`, or give a `correlation` matrix."
+            )
+    elif len(correlation.matrix) != len(times):
+        raise InputError(
+            f"The error's `correlation` has {len(correlation.matrix)} rows, but there are "
+            f"{len(times)} `times`."
+        )
+    elif known(correlation.matrix) is not None and _known_singular(Dense(correlation.matrix)):
+        raise InputError("The error's `correlation` is singular: some rows have the same error.")
+
+
+def _known_singular(error: Covariance) -> bool:
+    """A cheap test. What it cannot see makes the analysis non-finite, which is reported too."""
+    if isinstance(error, LowRank):
+        return error.noise_size < error.size
+    if isinstance(error, Sum) and isinstance(error.second, LowRank):
+        return _known_singular(error.first)
+    if isinstance(error, Diagonal):
+        std = known(error.std)
+        return std is not None and not std.all()
+    if isinstance(error, Dense) and (matrix := known(error.matrix)) is not None:
+        try:
+            np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return True
+    return False
+
+
+def _input(leaf: Any, name: str, rows: int) -> Array:
+    array = numeric(leaf, name)
+    if array.shape[:1] != (rows,):
+        raise InputError(f"`{name}` must have {rows} rows, like `times`, not shape {array.shape}.")
+    return floats(array) if array.dtype.kind == "f" else jnp.asarray(array)

@@ -1,0 +1,164 @@
+"""The statement of an assimilation problem."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxda.core.arrays import known, on_host
+from jaxda.core.beliefs import Ensemble, Gaussian
+from jaxda.core.bounds import fit_bounds
+from jaxda.core.covariance.base import Covariance
+from jaxda.core.covariance.composite import fit_covariance
+from jaxda.core.dynamics import Dynamics
+from jaxda.core.functions import as_function
+from jaxda.core.keys import Keys, checked_key
+from jaxda.core.locations import place_state
+from jaxda.core.observations import Observations
+from jaxda.core.state import Layout, State, as_state
+from jaxda.core.time_correlation import TimeCorrelation, split_error
+from jaxda.core.timeline import Timeline
+from jaxda.errors import AssimilationError, InputError
+
+
+class Problem(eqx.Module):
+    """A model, what is known at the start, and what was observed. Any method can solve it.
+
+    Args:
+        model: `model(state, t)` gives the state at `t + dt`; any pure JAX callable. The arrays of
+            an Equinox module are traced, so new values do not recompile. None means one analysis
+            of all the observations.
+        dt: the model's time step.
+        background: the state at `start`, with its uncertainty.
+        observations: one instrument, or a list or dict of several.
+        locations: the state's places, or a pytree of them that mirrors the state. A field without
+            places is global. Needed only to localise.
+        model_error: the covariance of an error added at every model step, or a `TimeCorrelated`.
+        bounds: limits on the state: `Bounds`, or a dict of them for the fields that have any.
+        start: the time of the background. An observation at that time needs no forecast.
+    """
+
+    model: Callable[..., Any] | None
+    dt: float | None = eqx.field(static=True)
+    background: Gaussian | Ensemble
+    observations: Any
+    locations: Any
+    model_error: Covariance | None
+    model_error_correlation: TimeCorrelation | None
+    bounds: Any
+    start: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        dt: float | None = None,
+        *,
+        background: Gaussian | Ensemble,
+        observations: Observations | Sequence[Observations] | Mapping[str, Observations],
+        locations: Any = None,
+        model_error: Any = None,
+        bounds: Any = None,
+        start: float = 0.0,
+    ) -> None:
+        self.model = as_function(model, "model")
+        self.dt = None if dt is None else _one_time(dt, "dt")
+        self.start = _one_time(start, "start")
+        if model is not None and (self.dt is None or self.dt <= 0):
+            raise InputError(f"A `model` needs its time step as a positive `dt`, not {dt}.")
+        if not isinstance(background, Gaussian | Ensemble):
+            raise InputError(
+                "`background` must be Gaussian(mean, covariance) or Ensemble(members), "
+                f"not {type(background).__name__}."
+            )
+        self.background = background
+        self.observations = observations
+        named = _by_name(observations)
+        if not named or not all(isinstance(item, Observations) for item in named.values()):
+            raise InputError("`observations` must be Observations(...), or a list or dict of them.")
+        self.locations = locations
+        place_state(locations, background.layout)
+        self.bounds = bounds
+        fit_bounds(bounds, background.layout)
+        model_error, self.model_error_correlation = split_error(model_error)
+        if model_error is not None:
+            if model is None:
+                raise InputError("`model_error` is given, but there is no `model`.")
+            model_error = fit_covariance(model_error, background.layout, "model_error")
+        self.model_error = model_error
+
+    @property
+    def instruments(self) -> dict[str, Observations]:
+        """The observations, by the name that messages give them."""
+        return _by_name(self.observations)
+
+    def dynamics(self, timeline: Timeline) -> Dynamics:
+        """The model, its error and the bounds, on flat vectors."""
+        layout = self.background.layout
+        return Dynamics(
+            model=self.model,
+            error=self.model_error,
+            error_correlation=self.model_error_correlation,
+            bounds=fit_bounds(self.bounds, layout),
+            timeline=timeline,
+            layout=layout,
+        )
+
+    def forecast(
+        self,
+        state: State | Ensemble,
+        until: float,
+        *,
+        start: float | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> State | Ensemble:
+        """Run one state, or an `Ensemble`, from `start` to the model step nearest `until`.
+
+        `start` defaults to the problem's. An ensemble is given the model error, which needs a
+        `key`; one state runs without it.
+        """
+        if self.model is None or self.dt is None:
+            raise InputError("This problem has no `model` to forecast with.")
+        if isinstance(state, Gaussian):
+            raise InputError("Forecast a Gaussian's `.mean`, or an ensemble from its `.sample`.")
+        begin = self.start if start is None else _one_time(start, "start")
+        steps = round((_one_time(until, "until") - begin) / self.dt)
+        if steps < 0:
+            raise InputError(f"`until` is {until}, before the start at {begin}.")
+        many = isinstance(state, Ensemble)
+        tree = state.members if many else as_state(state, "state")
+        layout = self.background.layout
+        if (given := Layout.of(tree, leading=int(many))) != layout:
+            raise InputError(f"`state` must be like the background's, {layout}, but is {given}.")
+        draws = many and self.model_error is not None
+        key = checked_key(key, "draw the model error" if draws else None)
+        timeline = Timeline.build(begin, self.dt, np.array([steps]))
+        flat = _forecast(self.dynamics(timeline), tree, key)
+        if (values := known(flat)) is not None and not np.isfinite(values).all():
+            raise AssimilationError(
+                f"The forecast to t = {until} is not finite. The model may be unstable at this dt."
+            )
+        return Ensemble(layout.unflatten(flat)) if many else layout.unflatten(flat)
+
+
+@eqx.filter_jit
+def _forecast(dynamics: Dynamics, tree: State, key: PRNGKeyArray) -> Array:
+    x, cycle = dynamics.layout.flatten(tree), jnp.array(0)
+    if x.ndim == 1:
+        return dynamics.forecast(x, cycle)
+    return dynamics.factorise().forecast_members(x, cycle, Keys.split(key).model)
+
+
+def _one_time(value: Any, name: str) -> float:
+    array = on_host(value, name)
+    if array.ndim:
+        raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")
+    return float(array)
+
+
+def _by_name(observations: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(observations, lambda node: isinstance(node, Observations))
+    return {"observations" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}

@@ -1,0 +1,118 @@
+"""What a run returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxda.core.arrays import HostArray
+from jaxda.core.beliefs import Ensemble, Gaussian
+from jaxda.core.state import Layout, State
+from jaxda.core.status import Status
+from jaxda.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+FIELDS = {
+    "mean": "analysis mean",
+    "std": "analysis standard deviation",
+    "forecast_mean": "forecast mean",
+    "forecast_std": "forecast standard deviation",
+    "members": "analysis members",
+}
+"""What a run can keep at every analysis time."""
+
+
+class Usage(eqx.Module):
+    """What became of the observed values, and the furthest that any was moved in time."""
+
+    used: Int[Array, ""]
+    missing: Int[Array, ""]
+    before_start: Int[Array, ""]
+    largest_shift: float = eqx.field(static=True)
+
+
+class Result(eqx.Module):
+    """The outcome of `assimilate`.
+
+    Attributes:
+        times: the analysis times, increasing: one for each model step that has observations.
+        mean, std: the analysis, like the state, with a leading axis over `times`.
+        forecast_mean, forecast_std, members: likewise, when named in `keep=`.
+        log_likelihood: of the innovations, with its constant, summed over the run.
+        final: the last analysis. Continue from it with `background=final, start=times[-1]`.
+        status: whether the run succeeded and, if not, where and why.
+        usage: how many observations were used, missing or too early.
+        diagnostics: the method's own records, with a leading axis over `times` or over windows.
+    """
+
+    _times: HostArray = eqx.field(static=True)
+    _fields: dict[str, State]
+    log_likelihood: Float[Array, ""]
+    final: Gaussian | Ensemble
+    status: Status
+    usage: Usage
+    diagnostics: dict[str, Array]
+    _diagnostic_axes: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+
+    def _kept(self, name: str) -> State:
+        if name not in self._fields:
+            raise InputError(f"This run did not keep {name!r}: name it in assimilate(keep=...).")
+        return self._fields[name]
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._times.values
+
+    @property
+    def mean(self) -> State:
+        return self._kept("mean")
+
+    @property
+    def std(self) -> State:
+        return self._kept("std")
+
+    @property
+    def forecast_mean(self) -> State:
+        return self._kept("forecast_mean")
+
+    @property
+    def forecast_std(self) -> State:
+        return self._kept("forecast_std")
+
+    @property
+    def members(self) -> State:
+        return self._kept("members")
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """What was kept, and the diagnostics, along `time`.
+
+        A plain array's variables are `mean`, `std` and so on; a field `bed` gives `bed_mean` and
+        `bed_std`. The results of `vmap` have leading dimensions `run`, `run_1` and so on.
+        """
+        import xarray
+
+        runs = _axes("run", self.log_likelihood.ndim)
+        variables: dict[str, Any] = {"log_likelihood": (runs, np.asarray(self.log_likelihood))}
+        for kind, state in self._fields.items():
+            leading = [*runs, "time", *(["member"] if kind == "members" else [])]
+            names = Layout.of(state).names
+            for field, leaf in zip(names, jax.tree.leaves(state), strict=True):
+                name = kind if names == ("state",) else f"{field}_{kind}"
+                dimensions = leading + _axes(f"{field}_index", leaf.ndim - len(leading))
+                variables[name] = (dimensions, np.asarray(leaf), {"long_name": FIELDS[kind]})
+        for name, record in self.diagnostics.items():
+            dimensions = [*runs, *dict(self._diagnostic_axes).get(name, ("time",))]
+            dimensions += _axes(f"{name}_index", record.ndim - len(dimensions))
+            variables.setdefault(name, (dimensions, np.asarray(record)))
+        for name in ("used", "missing", "before_start"):
+            variables[f"observations_{name}"] = (runs, np.asarray(getattr(self.usage, name)))
+        attributes = {"status": self.status.message, "largest_time_shift": self.usage.largest_shift}
+        return xarray.Dataset(variables, coords={"time": self.times}, attrs=attributes)
+
+
+def _axes(name: str, count: int) -> list[str]:
+    return [f"{name}_{axis}" if axis else name for axis in range(count)]

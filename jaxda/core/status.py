@@ -1,0 +1,127 @@
+"""How a run ended."""
+
+import enum
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxda.core.arrays import known
+from jaxda.errors import AssimilationError, JaxdaWarning
+
+
+class Code(enum.IntEnum):
+    """Codes from 1 to 9 leave a usable result. From 10 on, the run failed."""
+
+    SUCCESS = 0
+    ITERATION_LIMIT = 1
+    STALLED = 2
+    INFINITE_OBSERVATION = 10
+    FORECAST_NOT_FINITE = 11
+    OPERATOR_NOT_FINITE = 12
+    ANALYSIS_NOT_FINITE = 13
+    GRADIENT_NOT_FINITE = 14
+    BEYOND_REACH = 15
+
+
+_FIRST_FAILURE = 10
+
+_CAUSES = {
+    Code.ITERATION_LIMIT: "the minimiser reached its limit of iterations before converging; the "
+    "result is its best point",
+    Code.STALLED: "the minimiser found no step that lowers the cost; the result is its best point. "
+    "The model or operator may not be smooth there",
+    Code.INFINITE_OBSERVATION: "an observation is infinite. Use NaN for a missing value",
+    Code.FORECAST_NOT_FINITE: "the model's forecast is not finite. Its time step may be too long, "
+    "or the background, an analysis or the inflation may have put the state outside its range",
+    Code.OPERATOR_NOT_FINITE: "the observation operator is not finite on the forecast",
+    Code.ANALYSIS_NOT_FINITE: "the analysis is not finite. An error covariance may be singular or "
+    "not positive, or the forecast may have grown until it overflowed",
+    Code.GRADIENT_NOT_FINITE: "the gradient of the cost is not finite. Look for a square root, "
+    "power or logarithm of zero in the model or operator",
+    Code.BEYOND_REACH: "the taper is wider than the neighbour search. Give it a larger `reach`",
+}
+
+
+def first_code(*cases: tuple[Bool[Array, ""], Code], otherwise: Any = Code.SUCCESS) -> Array:
+    """The code of the first case that holds."""
+    code = jnp.asarray(otherwise).astype(jnp.int32)
+    for holds, case in reversed(cases):
+        code = jnp.where(holds, int(case), code)
+    return code
+
+
+def not_finite(array: Array) -> Bool[Array, ""]:
+    return ~jnp.all(jnp.isfinite(array))
+
+
+class Status(eqx.Module):
+    """The first failure of a run or, without one, the first minimisation that stopped short.
+
+    `cycle` indexes `result.times`, and is −1 on success. Under `vmap`, each run has its own entry.
+    A status is true when every run succeeded.
+    """
+
+    code: Int[Array, "..."]
+    cycle: Int[Array, "..."]
+
+    @classmethod
+    def of(cls, codes: Int[Array, " cycles"]) -> "Status":
+        failed = codes >= _FIRST_FAILURE
+        cycle = jnp.where(jnp.any(failed), jnp.argmax(failed), jnp.argmax(codes != 0))
+        return cls(codes[cycle], jnp.where(codes[cycle] == 0, -1, cycle))
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        return self.code == int(Code.SUCCESS)
+
+    @property
+    def message(self) -> str:
+        return _describe(np.asarray(self.code), np.asarray(self.cycle))
+
+    def __bool__(self) -> bool:
+        return bool(jnp.all(self.ok))
+
+    def __str__(self) -> str:
+        return self.message
+
+    def __repr__(self) -> str:
+        return "Status(<traced>)" if known(self.code) is None else f"Status({self.message!r})"
+
+
+def _describe(code: np.ndarray, cycle: np.ndarray, times: np.ndarray | None = None) -> str:
+    bad = np.flatnonzero(code)
+    if not bad.size:
+        return "success"
+    first = bad[np.argmax(code.ravel()[bad] >= _FIRST_FAILURE)]
+    index = int(cycle.ravel()[first])
+    run = f"{bad.size} of {code.size} runs had trouble. In run {first}: " if code.ndim else ""
+    time = "" if times is None else f" (t = {times[index]:g})"
+    return f"{run}At cycle {index}{time}, {_CAUSES[Code(code.ravel()[first])]}."
+
+
+def enforce(status: Status, times: np.ndarray, outputs: Any) -> Any:
+    """Raise for a failed run and warn of one that stopped short; else return `outputs`.
+
+    While traced, this happens when the outputs are computed, and JAX wraps the exception.
+    """
+
+    def check(code: Any, cycle: Any) -> np.ndarray:
+        code, cycle = np.asarray(code), np.asarray(cycle)
+        if (code >= _FIRST_FAILURE).any():
+            raise AssimilationError(_describe(code, cycle, times))
+        if code.any():
+            warnings.warn(_describe(code, cycle, times), JaxdaWarning, stacklevel=4)
+        return np.ones(code.shape, dtype=bool)
+
+    if known(status.code) is not None:
+        check(status.code, status.cycle)
+        return outputs
+    shape = jax.ShapeDtypeStruct((), bool)
+    passed = jax.pure_callback(check, shape, status.code, status.cycle, vmap_method="broadcast_all")
+    # Make every output depend on the check, or the compiler would drop it.
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), outputs)

@@ -1,0 +1,136 @@
+"""The state's places in small tiles, each with its nearby observations, in cache-sized chunks."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxda.core.arrays import HostArray, known
+from jaxda.core.locations import Placement, group_by_place, place_state
+from jaxda.core.neighbours import Period, compact_order, find_neighbours, wrap
+from jaxda.core.places import Points
+from jaxda.core.problem import Problem
+from jaxda.core.schedule import Schedule
+from jaxda.core.tapers import Taper
+from jaxda.errors import InputError
+
+_PLACES_IN_TILE = 16
+_CHUNK_NUMBERS = {"cpu": 100_000}  # within a core's second-level cache
+_ACCELERATOR_CHUNK_NUMBERS = 10_000_000
+_MOST_PAIRS_WITHOUT_SEARCH = 1_000_000
+
+Network = tuple[Points, int, HostArray | int]
+"""An instrument's places, its values a row, and its rows by cycle if it moves, else its slots."""
+
+
+class Tiling(eqx.Module):
+    """Axes: c chunks, t tiles in a chunk, P places in a tile, r state numbers at a place, U
+    observations near a tile, and `layouts`, which is 1 unless the observations move.
+
+    Attributes:
+        rows: where each place's numbers are in the flat state.
+        global_rows: the same for the numbers that have no place.
+        slots: where each number of the state is in `rows`, flattened, followed by `global_rows`.
+        neighbours: where each tile's observations are in the cycle's batch, padded with −1.
+        reach: how far the search went.
+    """
+
+    places: Float[Array, "c t P d"]
+    rows: Int[Array, "c t P r"]
+    global_rows: Int[Array, " g"]
+    slots: Int[Array, " n"]
+    observation_places: Float[Array, "layouts p d"]
+    neighbours: Int[Array, "layouts c t U"]
+    reach: Float[Array, ""]
+    period: Period = eqx.field(static=True)
+
+
+def make_tiling(problem: Problem, schedule: Schedule, taper: Taper, members: int) -> Tiling:
+    """Check that everything has a place, and search. The last few searches are remembered."""
+    placement = place_state(problem.locations, problem.background.layout)
+    spaces = {places.space for places, _ in placement if places is not None}
+    if not spaces:
+        raise InputError("Localisation needs the state's `locations`: give them to the Problem.")
+    networks: list[Network] = []
+    for (name, instrument), rows in zip(problem.instruments.items(), schedule.rows, strict=True):
+        if instrument.locations is None:
+            raise InputError(f"Localisation needs `locations`, but `{name}` has none.")
+        width = instrument.values.shape[1]
+        moves = len(instrument.locations) != width
+        networks.append((instrument.locations, width, HostArray(rows) if moves else rows.shape[1]))
+        spaces.add(instrument.locations.space)
+    if len(spaces) > 1:
+        raise InputError(
+            "All `locations` must lie in the same space, but there are "
+            f"{' and '.join(sorted(spaces))}."
+        )
+    scale = known(taper.width)
+    reach = taper.reach if scale is None else taper.widths_in_support * float(scale)
+    budget = _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_CHUNK_NUMBERS)
+    return _search(placement, tuple(networks), reach, members, budget)
+
+
+@functools.lru_cache(maxsize=4)
+def _search(
+    placement: Placement,
+    networks: tuple[Network, ...],
+    reach: float | None,
+    members: int,
+    budget: int,
+) -> Tiling:
+    period = networks[0][0].period
+    coordinates, rows, global_rows = group_by_place(placement)
+    targets = _observation_places(networks)
+    if reach is None:
+        if len(coordinates) * targets.shape[1] > _MOST_PAIRS_WITHOUT_SEARCH:
+            raise InputError(
+                "The taper's width is traced, so the neighbour search cannot know how far to go. "
+                "Give the taper `reach=`, the largest support that it will have."
+            )
+        reach = math.inf
+    # Near the origin, float32 keeps more digits of the distances.
+    origin = np.where([length is None for length in period], coordinates.mean(axis=0).round(), 0)
+    coordinates, targets = wrap(coordinates - origin, period), wrap(targets - origin, period)
+
+    size = math.ceil(len(coordinates) / math.ceil(len(coordinates) / _PLACES_IN_TILE))
+    tiles = _in_groups(compact_order(coordinates, size), size)
+    tables = [find_neighbours(coordinates[tiles], each, period, reach) for each in targets]
+    most = max(table.shape[1] for table in tables)
+    neighbours = np.stack(
+        [np.pad(t, [(0, 0), (0, most - t.shape[1])], constant_values=-1) for t in tables]
+    )
+
+    # What the recurrence keeps of a tile: Y and Yᵀ, and for each row its weights and five vectors.
+    numbers = 2 * most * members + size * rows.shape[1] * (2 * most + 5 * members)
+    count = math.ceil(len(tiles) / max(1, budget // numbers))
+    chunks = _in_groups(np.arange(len(tiles)), math.ceil(len(tiles) / count))
+    rows = rows[tiles[chunks]]
+
+    order = np.concatenate([rows.ravel(), global_rows])
+    slots = np.empty(sum(size for _, size in placement), dtype=np.int32)
+    slots[order[order >= 0]] = np.flatnonzero(order >= 0)
+    # NumPy arrays, since a remembered result must belong to no trace, device or precision.
+    arrays = (coordinates[tiles[chunks]], np.maximum(rows, 0), global_rows.astype(np.int32), slots)
+    return Tiling(*arrays, np.nan_to_num(targets), neighbours[:, chunks], np.array(reach), period)  # type: ignore[arg-type]
+
+
+def _in_groups(items: np.ndarray, size: int) -> np.ndarray:
+    """Rows of `size` items, the last row filled up by repeating the last item."""
+    return np.pad(items, (0, -len(items) % size), mode="edge").reshape(-1, size)
+
+
+def _observation_places(networks: tuple[Network, ...]) -> np.ndarray:
+    """The place of each entry of a batch, (layouts, p, d), with NaN where a slot is empty."""
+    parts = []
+    for places, width, rows in networks:
+        by_row = places.coordinates.reshape(-1, width, len(places.period))
+        if isinstance(rows, HostArray):
+            part = np.where(rows.values[..., None, None] >= 0, by_row[rows.values], np.nan)
+        else:
+            part = np.repeat(by_row, rows, axis=0)[None]
+        parts.append(part.reshape(len(part), -1, len(places.period)))
+    layouts = max(len(part) for part in parts)
+    return np.concatenate([np.broadcast_to(p, (layouts, *p.shape[1:])) for p in parts], axis=1)
