@@ -1,0 +1,64 @@
+"""Lorenz's chaotic models, the usual first tests of an assimilation method."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxda.core.arrays import finite, on_host
+from jaxda.errors import InputError
+from jaxda.models.runge_kutta import rk4
+
+
+class Lorenz63(eqx.Module):
+    """Three-variable convection (Lorenz 1963), stepped by RK4. Use `dt=model.dt` in a `Problem`."""
+
+    sigma: Float[Array, ""]
+    rho: Float[Array, ""]
+    beta: Float[Array, ""]
+    dt: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        sigma: ArrayLike = 10.0,
+        rho: ArrayLike = 28.0,
+        beta: ArrayLike = 8 / 3,
+        dt: float = 0.01,
+    ) -> None:
+        self.sigma = finite(sigma, "sigma")
+        self.rho = finite(rho, "rho")
+        self.beta = finite(beta, "beta")
+        self.dt = float(on_host(dt, "dt"))
+
+    def tendency(self, state: Float[Array, "3"]) -> Float[Array, "3"]:
+        x, y, z = state
+        return jnp.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
+
+    def __call__(self, state: Float[Array, "3"], t: ArrayLike = 0.0) -> Float[Array, "3"]:
+        if jnp.shape(state) != (3,):
+            raise InputError(f"Lorenz-63's state must have shape (3,), not {jnp.shape(state)}.")
+        return rk4(self.tendency, state, self.dt)
+
+
+class Lorenz96(eqx.Module):
+    """A ring of n ≥ 4 variables (Lorenz 1996), stepped by RK4. Use `dt=model.dt` in a `Problem`.
+
+    dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F, with one `forcing` F for all or one for each variable.
+    """
+
+    forcing: Float[Array, "..."]
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, *, forcing: ArrayLike = 8.0, dt: float = 0.05) -> None:
+        self.forcing = finite(forcing, "forcing")
+        self.dt = float(on_host(dt, "dt"))
+
+    def tendency(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
+
+    def __call__(self, state: Float[Array, " n"], t: ArrayLike = 0.0) -> Float[Array, " n"]:
+        if jnp.ndim(state) != 1 or len(state) < 4:
+            raise InputError(
+                f"Lorenz-96's state must have shape (n,) with n ≥ 4, not {jnp.shape(state)}."
+            )
+        return rk4(self.tendency, state, self.dt)
