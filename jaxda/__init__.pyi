@@ -1,3 +1,4 @@
+from . import diagnostics as diagnostics
 from . import models as models
 from .core.beliefs import Ensemble as Ensemble
 from .core.beliefs import Gaussian as Gaussian
