@@ -13,6 +13,7 @@ from .core.covariance.matrices import LowRank as LowRank
 from .core.driver import analyse as analyse
 from .core.driver import assimilate as assimilate
 from .core.observations import Observations as Observations
+from .core.places import Grid as Grid
 from .core.places import Points as Points
 from .core.places import SpherePoints as SpherePoints
 from .core.problem import Problem as Problem

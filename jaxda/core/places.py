@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
-from jaxda.core.arrays import HostArray, first_where, on_host
+from jaxda.core.arrays import HostArray, first_where, floats, known, numeric, on_host, whole_number
+from jaxda.core.interpolation import inside, multilinear
 from jaxda.errors import InputError
 
 EARTH_RADIUS = 6_371_000.0
@@ -95,6 +97,102 @@ class SpherePoints(Points):
     @property
     def space(self) -> str:
         return f"points on a sphere of radius {self.radius}"
+
+
+class Grid(Points):
+    """The nodes of a regular grid, in the order of a flattened array of that `shape`.
+
+    `spacing`, `origin` and `periodic` are one value for every axis, or one an axis in the array's
+    order: (y, x) for a field of shape (ny, nx). Node i of an axis is at origin + i × spacing, and
+    a periodic axis has the period nodes × |spacing|. Covariances on a grid hold no n × n matrix.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    origin: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        spacing: float | Sequence[float] = 1.0,
+        origin: float | Sequence[float] = 0.0,
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
+        self.shape = grid_shape(shape)
+        self.spacing = per_axis(spacing, len(self.shape), "spacing")
+        self.origin = per_axis(origin, len(self.shape), "origin")
+        if 0 in self.spacing:
+            raise InputError(f"`spacing` must not be zero, but is {spacing}.")
+        if np.asarray(periodic).dtype != bool:
+            raise InputError(f"`periodic` must be True or False for each axis, not {periodic!r}.")
+        wraps = per_axis(periodic, len(self.shape), "periodic")
+        extents = np.abs(np.multiply(self.shape, self.spacing))
+        nodes = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
+        super().__init__(
+            nodes.reshape(-1, len(self.shape)),
+            [extent if wrap else None for extent, wrap in zip(extents, wraps, strict=True)],
+        )
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(length is not None for length in self.period)
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The nodes' coordinates along each axis."""
+        each = zip(self.shape, self.spacing, self.origin, strict=True)
+        return tuple(first + step * np.arange(nodes) for nodes, step, first in each)
+
+    def interpolate(self, field: ArrayLike, positions: ArrayLike) -> Array:
+        """The field, interpolated linearly along each axis to `positions` of shape (..., d).
+
+        It serves as `Observations(..., operator=grid.interpolate, inputs=positions)`. On a line the
+        last axis of `positions` may be left out. Further axes of the field come last in the result.
+        A position off the grid is an error; when it is traced it gives NaN, which a run reports.
+        """
+        values, axes = floats(numeric(field, "field")), len(self.shape)
+        if values.shape == (len(self),):
+            values = values.reshape(self.shape)
+        if values.shape[:axes] != self.shape:
+            raise InputError(f"`field` has shape {values.shape}, but the grid has {self.shape}.")
+        where = numeric(positions, "positions")
+        if axes == 1 and (where.ndim < 2 or where.shape[-1] != 1):
+            where = where[..., None]
+        if where.shape[-1:] != (axes,):
+            raise InputError(f"`positions` must have shape (..., {axes}), not {where.shape}.")
+        if not isinstance(where, np.ndarray):
+            where = floats(where)
+        origin, spacing = (np.broadcast_to(v, where.shape) for v in (self.origin, self.spacing))
+        index = floats((where - origin) / spacing)
+        # A node on the edge is on the grid even if its position was rounded to single precision.
+        farthest = max(np.abs(np.divide(self.origin, self.spacing)) + self.shape)
+        good = inside(index, self.shape, self.periodic, slack=min(2.5e-7 * farthest, 0.5))
+        if (checked := known(good)) is not None and not checked.all():
+            raise InputError(
+                f"`positions` holds {where[first_where(~checked)]}, which is off the grid: its "
+                f"nodes run from {self.coordinates[0]} to {self.coordinates[-1]}."
+            )
+        result = multilinear(values, jnp.where(good[..., None], index, 0.0), self.periodic)
+        return jnp.where(good.reshape(good.shape + (1,) * (values.ndim - axes)), result, jnp.nan)
+
+
+def grid_shape(shape: Any) -> tuple[int, ...]:
+    """The numbers of nodes, from one number or several."""
+    counts = tuple(whole_number(n, "shape", 1) for n in (shape if np.ndim(shape) else [shape]))
+    if not counts:
+        raise InputError("`shape` must have at least one axis.")
+    return counts
+
+
+def per_axis(value: Any, axes: int, name: str) -> tuple[float, ...]:
+    """A finite number for each axis, from one for all or one for each."""
+    array = on_host(value, name)
+    if array.shape not in ((), (axes,)):
+        raise InputError(
+            f"`{name}` must be one value or one for each of the {axes} axes, not {value!r:.60}."
+        )
+    return tuple(np.broadcast_to(array, axes).tolist())
 
 
 def _periods(period: Any, axes: int) -> tuple[float | None, ...]:

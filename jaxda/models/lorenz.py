@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxda.core.arrays import finite, on_host
+from jaxda.core.arrays import finite
 from jaxda.errors import InputError
-from jaxda.models.runge_kutta import rk4
+from jaxda.models.runge_kutta import rk4, time_step
 
 
 class Lorenz63(eqx.Module):
@@ -28,7 +28,7 @@ class Lorenz63(eqx.Module):
         self.sigma = finite(sigma, "sigma")
         self.rho = finite(rho, "rho")
         self.beta = finite(beta, "beta")
-        self.dt = float(on_host(dt, "dt"))
+        self.dt = time_step(dt)
 
     def tendency(self, state: Float[Array, "3"]) -> Float[Array, "3"]:
         x, y, z = state
@@ -51,7 +51,7 @@ class Lorenz96(eqx.Module):
 
     def __init__(self, *, forcing: ArrayLike = 8.0, dt: float = 0.05) -> None:
         self.forcing = finite(forcing, "forcing")
-        self.dt = float(on_host(dt, "dt"))
+        self.dt = time_step(dt)
 
     def tendency(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
