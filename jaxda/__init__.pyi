@@ -25,9 +25,12 @@ from .core.time_correlation import TimeCorrelated as TimeCorrelated
 from .errors import AssimilationError as AssimilationError
 from .errors import InputError as InputError
 from .errors import JaxdaWarning as JaxdaWarning
+from .io.profile import Profile as Profile
+from .io.profile import read_profile as read_profile
 from .sequential.etkf import ETKF as ETKF
 from .sequential.letkf import LETKF as LETKF
 from .variational.gauss_newton import GaussNewton as GaussNewton
 from .variational.var3d import Var3D as Var3D
+from .workflows.invert import invert as invert
 
 __version__: str

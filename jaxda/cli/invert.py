@@ -1,0 +1,100 @@
+"""`jaxda invert`."""
+
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxda.cli.console import FAILED, Float32Option, OutOption, plain_errors, print_table, say
+from jaxda.errors import InputError
+from jaxda.workflows.inversion.settings import HELP, Settings
+
+if TYPE_CHECKING:
+    from jaxda.workflows.inversion.outcome import Inversion
+
+
+def _option(name: str) -> Any:
+    return typer.Option(help=HELP[name])
+
+
+def invert(
+    flowline: Annotated[Path, typer.Argument(help="A table of distance, geometry and speed.")],
+    out: OutOption,
+    friction_law: Annotated[str, _option("friction_law")] = Settings.friction_law,
+    rate_factor: Annotated[float, _option("rate_factor")] = Settings.rate_factor,
+    rate_factor_std: Annotated[float, _option("rate_factor_std")] = Settings.rate_factor_std,
+    speed_error: Annotated[float | None, _option("speed_error")] = None,
+    speed_error_floor: Annotated[float, _option("speed_error_floor")] = Settings.speed_error_floor,
+    thickness_error: Annotated[float, _option("thickness_error")] = Settings.thickness_error,
+    surface_error: Annotated[float | None, _option("surface_error")] = None,
+    prior_friction: Annotated[float | None, _option("prior_friction")] = None,
+    prior_std: Annotated[float, _option("prior_std")] = Settings.prior_std,
+    prior_length: Annotated[float | None, _option("prior_length")] = None,
+    resolution: Annotated[float | None, _option("resolution")] = None,
+    shelf: Annotated[str, _option("shelf")] = Settings.shelf,
+    grounding_line: Annotated[float | None, _option("grounding_line")] = None,
+    max_iterations: Annotated[int, _option("max_iterations")] = Settings.max_iterations,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="QUANTITY=NAME", help="Which column holds a quantity: speed=v2019."),
+    ] = None,
+    unit: Annotated[
+        list[str] | None,
+        typer.Option(metavar="QUANTITY=UNIT", help="The unit of a column: speed=m/d."),
+    ] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','.")] = None,
+    float32: Float32Option = False,
+) -> None:
+    """Basal friction and drag, with their uncertainty, from a glacier profile."""
+    options = {name: value for name, value in locals().items() if name in HELP}
+    with plain_errors():
+        Settings(**options)
+        from jaxda.io.output import check_output_folder
+        from jaxda.io.profile import read_profile
+
+        columns, units = _pairs("--column", column), _pairs("--unit", unit)
+        profile = read_profile(flowline, columns=columns, units=units, decimal=decimal)
+        check_output_folder(out, inputs=[flowline])
+        say(f"Inverting {profile.name}: {profile.x.size} rows over {profile.x[-1] / 1e3:.4g} km")
+
+        from jaxda.workflows import invert as workflow
+
+        inversion = workflow.invert(profile, **options)
+        folder = inversion.save(
+            out, flowline=flowline, columns=columns, units=units, decimal=decimal
+        )
+    _report(inversion)
+    print(f"\nWrote result.nc, result.csv, summary.json and report.png to {folder}")
+    if not inversion.converged:
+        raise typer.Exit(FAILED)
+
+
+def _pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in given or ():
+        quantity, _, value = (part.strip() for part in text.partition("="))
+        if not quantity or not value:
+            raise InputError(f"{option} takes QUANTITY=VALUE, such as speed=..., not {text!r}.")
+        if pairs.setdefault(quantity, value) != value:
+            raise InputError(f"{option} gives {quantity!r} twice.")
+    return pairs
+
+
+def _report(inversion: "Inversion") -> None:
+    s = inversion.summary
+    line = s["grounding_line"]
+    drag = f"{s['mean_basal_drag'] / 1e3:.1f} ± {s['mean_basal_drag_std'] / 1e3:.1f} kPa"
+    rows = [
+        ("converged", f"{'yes' if s['converged'] else 'NO'}, {s['iterations']} iterations"),
+        ("speeds used", f"{s['speeds_used']} of {s['rows']} rows, on {s['nodes']} nodes"),
+        ("grounded speed misfit", f"{s['relative_misfit']:.2%} RMS"),
+        ("χ² per observation", f"{s['chi_square']:.2f}"),
+        ("mean basal drag", drag),
+        ("mean driving stress", f"{s['mean_driving_stress'] / 1e3:.1f} kPa"),
+        ("grounding line", "none" if line is None else f"{line / 1e3:.1f} km"),
+    ]
+    print_table([inversion.profile.name, ""], rows)
+    print()
+    for note in s["notes"]:
+        print(textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  "))

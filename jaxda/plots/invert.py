@@ -1,0 +1,131 @@
+"""The figure of a friction inversion."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxda.plots.style import BLUE, GREEN, GREY, INK, VERMILION, finish_axes, new_figure
+
+_Z = 1.96
+_ICE, _ROCK, _SEA = "#E4F1FA", "#D9CDBB", "#A9CCE3"
+_SHELVES = {"buttressed": "buttressed shelf", "free": "free shelf", "exclude": "shelf excluded"}
+
+Columns = Mapping[Any, np.ndarray]
+
+
+def inversion_figure(dataset: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
+    """Geometry, speed, drag and friction along the profile; then the misfit and convergence."""
+    figure = new_figure(7.2, 9.0)
+    layout = figure.add_gridspec(5, 2, height_ratios=(1, 1.1, 1.3, 0.9, 0.8), width_ratios=(2, 1))
+    km = dataset["distance"].values / 1e3
+    columns = {name: variable.values for name, variable in dataset.data_vars.items()}
+    panels = [figure.add_subplot(layout[row, :]) for row in range(4)]
+    panels.append(figure.add_subplot(layout[4, 0]))
+    for axes, draw in zip(panels, (_geometry, _speed, _drag, _friction, _misfit), strict=True):
+        draw(axes, km, columns)
+        axes.set_xlim(km.min(), km.max())
+        if summary["grounding_line"] is not None:
+            axes.axvline(summary["grounding_line"] / 1e3, color=GREY, lw=0.7, ls=":")
+    for axes in panels[:3]:
+        axes.tick_params(labelbottom=False)
+        _legend(axes)
+    linear = summary["friction_law"] == "linear"
+    unit = "Pa yr m$^{-1}$" if linear else "Pa (yr/m)$^{1/3}$"
+    finish_axes(panels[3], "(d) Friction coefficient", "Distance (km)", unit)
+    _convergence(figure.add_subplot(layout[4, 1]), summary)
+    figure.align_ylabels(panels)
+    title = f"{summary['name'][:40]}: {'linear' if linear else 'Weertman'} friction, "
+    title += _SHELVES.get(summary["shelf"], "no shelf")
+    title += "" if summary["converged"] else " (NOT CONVERGED)"
+    figure.suptitle(title, fontsize=11, parse_math=False)
+    return figure
+
+
+def _legend(axes: Axes) -> None:
+    """Above the panel, where it hides no data."""
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=4,
+        fontsize=7.5,
+        frameon=False,
+        borderaxespad=0,
+        columnspacing=1.2,
+        handlelength=1.5,
+    )
+
+
+def _geometry(axes: Axes, km: np.ndarray, c: Columns) -> None:
+    surface, base, bed = c["surface"], c["surface"] - c["thickness"], c["bed"]
+    lowest = np.fmin(base, bed).min()
+    floor = lowest - 0.06 * (surface.max() - lowest)
+    if (afloat := c["grounded"] == 0).any():
+        axes.fill_between(km, floor, base, where=afloat, color=_SEA, lw=0, label="ocean")
+    axes.fill_between(km, floor, bed, color=_ROCK, lw=0, label="bed")
+    axes.fill_between(km, base, surface, facecolor=_ICE, edgecolor=INK, lw=0.7, label="ice")
+    axes.set_ylim(bottom=floor)
+    finish_axes(axes, "(a) Geometry", ylabel="Elevation (m)")
+
+
+def _speed(axes: Axes, km: np.ndarray, c: Columns) -> None:
+    observed, speed, used = c["speed_observed"], c["speed"], c["speed_used"] == 1
+    size = 1.8 if km.size > 150 else 4
+    axes.plot(km[used], observed[used], ".", ms=size, color=INK, label="observed", rasterized=True)
+    if (unused := ~used & np.isfinite(observed)).any():
+        axes.plot(km[unused], observed[unused], "x", ms=3, mew=0.6, color=GREY, label="not fitted")
+    axes.plot(km, speed, color=VERMILION, lw=0.9, label="modelled")
+    slow, fast = np.nanpercentile(speed, [2, 100])
+    if fast > 30 * max(slow, 1):
+        axes.set_yscale("log")
+        axes.set_ylim(max(slow / 2, 0.1), 1.6 * fast)
+    _band(axes, km, speed, c["speed_std"], VERMILION, clip=axes.get_yscale() != "log")
+    finish_axes(axes, "(b) Surface speed", ylabel="m yr$^{-1}$")
+
+
+def _drag(axes: Axes, km: np.ndarray, c: Columns) -> None:
+    grounded = c["grounded"] == 1
+    drag = np.where(grounded, c["basal_drag"], np.nan) / 1e3
+    axes.axhline(0, color=GREY, lw=0.4)
+    axes.plot(km, c["driving_stress"] / 1e3, color=GREY, lw=0.7, label="driving stress")
+    axes.plot(km, drag, color=BLUE, lw=1, label="basal drag")
+    _band(axes, km, drag, c["basal_drag_std"] / 1e3, BLUE)
+    if np.any(c["side_drag"] > 0):
+        sides = np.where(grounded, np.nan, c["side_drag"]) / 1e3
+        axes.plot(km, sides, color=GREEN, lw=1, label="side drag")
+    finish_axes(axes, "(c) Stress", ylabel="kPa")
+
+
+def _band(
+    axes: Axes, km: np.ndarray, mean: np.ndarray, std: np.ndarray, colour: str, clip: bool = True
+) -> None:
+    low = np.maximum(mean - _Z * std, 0 if clip else 1e-3)
+    axes.fill_between(km, low, mean + _Z * std, color=colour, alpha=0.25, lw=0, label="95% band")
+
+
+def _friction(axes: Axes, km: np.ndarray, c: Columns) -> None:
+    friction = np.where(c["grounded"] == 1, c["friction"], np.nan)
+    factor = np.exp(_Z * c["log_friction_std"])
+    axes.fill_between(km, friction / factor, friction * factor, color=BLUE, alpha=0.25, lw=0)
+    axes.semilogy(km, friction, color=BLUE, lw=1)
+
+
+def _misfit(axes: Axes, km: np.ndarray, c: Columns) -> None:
+    misfit = (c["speed"] - c["speed_observed"]) / c["speed_error"]
+    used = c["speed_used"] == 1
+    axes.axhspan(-1, 1, color=GREY, alpha=0.15, lw=0)
+    axes.plot(km[used], misfit[used], ".", ms=1.5, color=INK, rasterized=True)
+    finish_axes(axes, "(e) Modelled − observed speed", "Distance (km)", "Standard errors")
+
+
+def _convergence(axes: Axes, summary: Mapping[str, Any]) -> None:
+    misfit = np.array(summary["cost_observations"])
+    axes.semilogy(misfit + summary["cost_background"], ".-", ms=3, color=INK, lw=1, label="total")
+    axes.semilogy(misfit, color=VERMILION, lw=1, label="speeds")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.legend(fontsize=7.5, frameon=False)
+    finish_axes(axes, "(f) Convergence", "Iteration", "Cost")

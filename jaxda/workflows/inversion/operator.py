@@ -1,0 +1,106 @@
+"""The forward model of the inversion: from the unknowns to the flow and the observed speeds."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxda.models.ice.flowline import CalvingFront, Flowline, PrescribedSpeed
+from jaxda.models.ice.physics import Geometry, Ice
+
+State = dict[str, Array]
+"""`log_friction` at the nodes and `log_end_sliding` at the two ends; then, at fewer knots,
+what the flow also depends on but nobody knows exactly:
+
+- `log_deformation`: a factor on the shallow-ice speed, which feels the warm ice near the bed;
+- `log_softness`: a factor on the rate factor of the longitudinal stresses;
+- `log_thickness`: a factor on the thickness;
+- `surface`: a correction to the surface, m.
+"""
+
+
+class Interpolation(NamedTuple):
+    """Linear interpolation between fixed places, which compiles far faster than `jnp.interp`."""
+
+    before: Int[Array, " k"]
+    share: Float[Array, " k"]
+
+    @classmethod
+    def between(cls, source: np.ndarray, target: np.ndarray) -> "Interpolation":
+        index = np.interp(target, source, np.arange(source.size))
+        before = np.minimum(index.astype(int), source.size - 2)
+        return cls(jnp.asarray(before), jnp.asarray(index - before))
+
+    def __call__(self, values: Array) -> Array:
+        left, right = (
+            v.at[self.before].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for v in (values[:-1], values[1:])
+        )
+        return left + self.share * (right - left)
+
+
+class Flow(NamedTuple):
+    """What a state implies at the grid's edges."""
+
+    speed: Array
+    sliding: Array
+    log_friction: Array
+    drag: Array  # on the bed where grounded, and on the sides where afloat
+    deformation_factor: Array
+
+
+class SpeedOperator(eqx.Module):
+    """From a `State` to the observed surface speeds.
+
+    Speeds are compared as asinh(speed / ``unit``): a logarithm for fast ice, which makes the
+    problem nearly linear in log-friction, and linear for ice that is slower than its error.
+    """
+
+    x: Float[Array, " n"]
+    measured: Geometry
+    rate_factor: Float[Array, ""]
+    friction_exponent: Float[Array, ""]
+    shallow_ice_speed: Float[Array, " n+1"]
+    from_knots: dict[str, Interpolation]  # to the nodes; for the deformation, to the edges
+    to_edges: Interpolation
+    to_observations: Interpolation
+    unit: Float[Array, " n"]
+    free_front: bool = eqx.field(static=True)
+
+    def __call__(self, state: State) -> Array:
+        return jnp.arcsinh(self.to_observations(self.flow(state).speed) / self.unit)
+
+    def flow(self, state: State) -> Flow:
+        line, friction = self.flowline(state), jnp.exp(state["log_friction"])
+        sides = 0.0 if self.free_front else friction
+        velocity = line.velocity(self.geometry(state), friction, shelf_friction=sides, throw=False)
+        factor = jnp.exp(self._field(state, "log_deformation"))
+        return Flow(
+            speed=velocity.sliding + factor * self.shallow_ice_speed,
+            sliding=velocity.sliding,
+            log_friction=jnp.log(self.to_edges(friction)),
+            drag=velocity.basal_drag + velocity.side_drag,
+            deformation_factor=factor,
+        )
+
+    def geometry(self, state: State) -> Geometry:
+        return self.measured._replace(
+            thickness=self.measured.thickness * jnp.exp(self._field(state, "log_thickness")),
+            surface=self.measured.surface + self._field(state, "surface"),
+        )
+
+    def flowline(self, state: State) -> Flowline:
+        inflow, outflow = map(PrescribedSpeed, jnp.exp(state["log_end_sliding"]))
+        return Flowline(
+            self.x,
+            Ice(self.rate_factor * jnp.exp(self._field(state, "log_softness"))),
+            upstream=inflow,
+            downstream=CalvingFront() if self.free_front else outflow,
+            friction_exponent=self.friction_exponent,  # type: ignore[arg-type]
+            strain_rate_floor=1e-5,
+        )
+
+    def _field(self, state: State, name: str) -> Array:
+        return self.from_knots[name](state[name])
