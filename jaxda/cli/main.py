@@ -1,0 +1,21 @@
+"""The `jaxda` command. Each subcommand loads JAX only when it runs, so that help is quick."""
+
+import typer
+
+from jaxda.cli.example import example
+from jaxda.cli.invert import invert
+from jaxda.cli.twin import twin
+
+app = typer.Typer(
+    help="Differentiable data assimilation in JAX.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (invert, twin, example):
+    app.command()(command)
+
+
+def main() -> None:
+    app()

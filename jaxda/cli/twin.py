@@ -1,0 +1,113 @@
+"""`jaxda twin`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxda.cli import console
+
+
+def twin(
+    case: Annotated[
+        str | None, typer.Argument(help="The experiment. Leave it out to list them.")
+    ] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(help="A method such as letkf or 4dvar, or several with commas, to compare."),
+    ] = None,
+    members: Annotated[int | None, typer.Option(help="Size of the ensemble.")] = None,
+    cycles: Annotated[int | None, typer.Option(help="Number of observation times.")] = None,
+    seed: Annotated[int, typer.Option(help="Seed of the truth, the noise and the method.")] = 0,
+    inflation: Annotated[float | None, typer.Option(help="Factor on the anomalies.")] = None,
+    half_width: Annotated[float | None, typer.Option(help="Of the Gaspari-Cohn taper.")] = None,
+    window: Annotated[int | None, typer.Option(help="Observation times in a window.")] = None,
+    static: Annotated[
+        float | None, typer.Option(help="A static B, as a multiple of the climate's covariance.")
+    ] = None,
+    out: console.OutOption = Path("jaxda-twin"),
+    float32: console.Float32Option = False,
+) -> None:
+    """Run a twin experiment: observe a known truth, assimilate, and score the result.
+
+    Settings that are left out take values tuned for the case and the method.
+    """
+    console.set_precision(float32)
+    if case is None:
+        _list_cases()
+        return
+    from jaxda.io.output import check_output_folder, write_run
+    from jaxda.plots.twin import plot_twin
+    from jaxda.workflows.twin.output import summarise, to_dataset
+    from jaxda.workflows.twin.run import run_twin
+
+    given = {
+        "members": members,
+        "inflation": inflation,
+        "half_width": half_width,
+        "window": window,
+        "static": static,
+    }
+    with console.plain_errors():
+        check_output_folder(out)
+        outcome = run_twin(
+            case,
+            [] if method is None else method.split(","),
+            cycles=cycles,
+            seed=seed,
+            overrides={name: value for name, value in given.items() if value is not None},
+            progress=console.say,
+        )
+        summary = summarise(outcome)
+        succeeded = all(run.status for run in outcome.runs.values())
+        folder = write_run(
+            out,
+            dataset=to_dataset(outcome),
+            summary=summary,
+            figure=plot_twin(outcome),
+            settings={
+                "case": case,
+                "cycles": len(outcome.times),
+                "seed": seed,
+                "float32": float32,
+                "methods": {name: run.settings for name, run in outcome.runs.items()},
+            },
+            succeeded=succeeded,
+        )
+    _print_scores(summary["methods"])
+    console.say(f"Wrote {folder}")
+    if not succeeded:
+        raise typer.Exit(console.FAILED)
+
+
+def _list_cases() -> None:
+    from jaxda.workflows.twin.cases import CASES
+
+    rows = [(name, case.description, ", ".join(case.tuned)) for name, case in CASES.items()]
+    console.print_table(("case", "what", "methods"), rows)
+
+
+def _print_scores(methods: dict[str, dict[str, Any]]) -> None:
+    rows = []
+    for name, scores in methods.items():
+        for field, rmse in scores["rmse"].items():
+            spread, error = scores["spread"][field], scores["rmse_standard_error"][field]
+            rows.append(
+                (
+                    name,
+                    field,
+                    f"{rmse:.3g}" + ("" if error is None else f" ± {error:.2g}"),
+                    f"{spread:.3g}",
+                    f"{scores['rmse_background'][field]:.3g}",
+                    f"{scores['seconds']:.2f} + {scores['compile_seconds']:.1f}",
+                )
+            )
+            if rmse > 3 * spread:
+                console.say(
+                    f"Warning: the error of {name} in {field} is over 3 times its spread. It has "
+                    "probably diverged: try more members or more inflation."
+                )
+        if scores["status"] != "success":
+            console.say(f"Error: {name}: {scores['status']}")
+    header = ("method", "field", "RMSE", "spread", "background", "run + compile (s)")
+    console.print_table(header, rows)

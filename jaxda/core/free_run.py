@@ -1,0 +1,47 @@
+"""The background's mean, run on without assimilation: what every method is compared with."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxda.core.problem import Problem
+from jaxda.core.schedule import make_schedule
+from jaxda.core.state import State
+from jaxda.core.system import System
+
+
+class FreeRun(NamedTuple):
+    """The states at the analysis times, and the values that they imply for each instrument."""
+
+    times: np.ndarray
+    states: State
+    values: tuple[Float[Array, "K p"], ...]
+
+
+def free_run(problem: Problem) -> FreeRun:
+    """Run the model without error. Rows from before the start are NaN in `values`."""
+    schedule = make_schedule(problem)
+    return FreeRun(schedule.times, *_run(System.build(problem, schedule)))
+
+
+@eqx.filter_jit
+def _run(system: System) -> tuple[State, tuple[Array, ...]]:
+    layout = system.layout
+
+    def one_cycle(x: Array, cycle: Array) -> tuple[Array, tuple[Array, list[Array]]]:
+        x = system.dynamics.forecast(x, cycle)
+        return x, (x, [each.predict(layout.unflatten(x), cycle) for each in system.instruments])
+
+    start = layout.flatten(system.background.mean)
+    _, (states, predicted) = lax.scan(one_cycle, start, jnp.arange(system.cycles))
+    values = tuple(
+        jnp.full_like(each.values, jnp.nan)
+        .at[jnp.where(each.rows >= 0, each.rows, len(each.values))]
+        .set(rows, mode="drop")
+        for each, rows in zip(system.instruments, predicted, strict=True)
+    )
+    return layout.unflatten(states), values

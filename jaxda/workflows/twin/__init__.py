@@ -1,0 +1,1 @@
+"""Twin experiments: observe a known truth, assimilate, and score the estimate against it."""

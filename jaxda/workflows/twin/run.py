@@ -1,0 +1,172 @@
+"""Running a twin experiment and scoring it."""
+
+import dataclasses
+import difflib
+import time
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxda.core.arrays import whole_number
+from jaxda.core.driver import assimilate
+from jaxda.core.free_run import free_run
+from jaxda.core.method import Method
+from jaxda.core.problem import Problem
+from jaxda.core.state import Layout, State
+from jaxda.core.status import Status
+from jaxda.errors import InputError, JaxdaWarning
+from jaxda.workflows.twin.cases import CASES
+from jaxda.workflows.twin.experiment import Case, Experiment
+from jaxda.workflows.twin.methods import ALIASES, METHODS, configure
+
+Fields = dict[str, np.ndarray]
+"""Each field of a state by name, with a leading axis over time."""
+
+_BATCHES = 20  # of consecutive times, whose means give a score's sampling error
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """One method's estimate. `seconds` leaves out compilation."""
+
+    settings: Mapping[str, Any]
+    mean: Fields
+    std: Fields
+    status: Status
+    seconds: float
+    compile_seconds: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Twin:
+    """The outcome of a twin experiment. `background` is the run without assimilation."""
+
+    name: str
+    case: Case
+    seed: int
+    experiment: Experiment
+    times: np.ndarray
+    truth: Fields
+    background: Fields
+    runs: dict[str, Run]
+
+    @property
+    def burn_in(self) -> float:
+        """The case's, or half of a run that is too short for it."""
+        return min(self.case.burn_in, float(self.times[-1]) / 2)
+
+    def rms(self, fields: Fields) -> Fields:
+        """The root mean square over space, at each time."""
+        scored = self.experiment.scored
+        where = True if scored is None else scored.reshape(len(self.times), -1)
+        return {
+            name: np.sqrt(np.mean(field.reshape(len(field), -1) ** 2, axis=1, where=where))
+            for name, field in fields.items()
+        }
+
+    def error(self, estimate: Fields) -> Fields:
+        """The RMS error at each time."""
+        return self.rms({name: estimate[name] - truth for name, truth in self.truth.items()})
+
+    def score(self, series: Fields) -> dict[str, float]:
+        """The mean over the times after the burn-in."""
+        return {
+            name: float(each[self.times > self.burn_in].mean()) for name, each in series.items()
+        }
+
+    def sampling_error(self, series: Fields) -> dict[str, float | None]:
+        """The standard error of `score`, or None for a run too short to tell."""
+        late = self.times > self.burn_in
+        if late.sum() < 5 * _BATCHES:
+            return dict.fromkeys(series)
+        return {
+            name: float(
+                np.std([part.mean() for part in np.array_split(each[late], _BATCHES)], ddof=1)
+                / _BATCHES**0.5
+            )
+            for name, each in series.items()
+        }
+
+
+def run_twin(
+    name: str,
+    methods: Iterable[str] = (),
+    *,
+    cycles: int | None = None,
+    seed: int = 0,
+    overrides: Mapping[str, Any] | None = None,
+    progress: Callable[[str], None] = lambda _: None,
+) -> Twin:
+    """Run each method on the same truth and observations.
+
+    `overrides` replace the tuned settings of those methods that have them.
+    """
+    case = CASES[_choose(name, CASES, "case")]
+    settings = _settings(name, methods, overrides or {})
+    cycles = whole_number(case.cycles if cycles is None else cycles, "cycles", 1)
+    if not 0 <= seed < 2**32:
+        raise InputError(f"`seed` must be from 0 to {2**32 - 1}, not {seed}.")
+    if cycles > case.most_cycles:
+        raise InputError(f"`cycles` is {cycles}, but {name} keeps at most {case.most_cycles}.")
+    truth_key, method_key = jax.random.split(jax.random.key(seed))
+    progress(f"Making the truth: {case.description}, {cycles} cycles")
+    experiment = case.build(truth_key, cycles)
+    configured = {method: configure(method, own, experiment) for method, own in settings.items()}
+    runs = {}
+    for method, (problem, solver) in configured.items():
+        progress(f"Running {method}")
+        runs[method] = _run(problem, solver, method_key, settings[method])
+    free = free_run(experiment.problem)
+    truth, background = _fields(experiment.truth), _fields(free.states)
+    return Twin(name, case, seed, experiment, free.times, truth, background, runs)
+
+
+def _choose(name: str, choices: Collection[str], kind: str) -> str:
+    if name not in choices:
+        near = difflib.get_close_matches(name, choices, n=1)
+        hint = f" Did you mean {near[0]}?" if near else ""
+        raise InputError(f"There is no {kind} {name!r}.{hint} Choose from {', '.join(choices)}.")
+    return name
+
+
+def _settings(
+    case: str, methods: Iterable[str], overrides: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
+    tuned = CASES[case].tuned
+    given = [method.strip().lower() for method in methods] or [next(iter(tuned))]
+    names = [_choose(ALIASES.get(method, method), METHODS, "method") for method in given]
+    if unsuited := [name for name in names if name not in tuned]:
+        raise InputError(f"{case} is not set up for {unsuited[0]}. Choose from {', '.join(tuned)}.")
+    if unused := [key for key in overrides if not any(key in tuned[name] for name in names)]:
+        warnings.warn(
+            f"`{unused[0]}` has no effect on {' or '.join(names)}.", JaxdaWarning, stacklevel=3
+        )
+    return {
+        name: {key: overrides.get(key, value) for key, value in tuned[name].items()}
+        for name in names
+    }
+
+
+@eqx.filter_jit
+def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[State, State, Status]:
+    result = assimilate(problem, method, key=key, throw=False)
+    return result.mean, result.std, result.status
+
+
+def _run(problem: Problem, method: Method, key: PRNGKeyArray, settings: Mapping[str, Any]) -> Run:
+    begin = time.perf_counter()
+    compiled = _estimate.lower(problem, method, key).compile()  # type: ignore[attr-defined]
+    middle = time.perf_counter()
+    mean, std, status = jax.block_until_ready(compiled(problem, method, key))
+    seconds = time.perf_counter() - middle
+    return Run(settings, _fields(mean), _fields(std), status, seconds, middle - begin)
+
+
+def _fields(state: State) -> Fields:
+    leaves = (np.asarray(leaf) for leaf in jax.tree.leaves(state))
+    return dict(zip(Layout.of(state).names, leaves, strict=True))
