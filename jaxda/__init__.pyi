@@ -27,8 +27,17 @@ from .errors import InputError as InputError
 from .errors import JaxdaWarning as JaxdaWarning
 from .io.profile import Profile as Profile
 from .io.profile import read_profile as read_profile
+from .sequential.adaptive.estimator import Adaptive as Adaptive
+from .sequential.enkf import EnKF as EnKF
+from .sequential.enks import EnKS as EnKS
+from .sequential.ensrf import EnSRF as EnSRF
 from .sequential.etkf import ETKF as ETKF
+from .sequential.gradient_errors import GradientAugmented as GradientAugmented
+from .sequential.ienks import IEnKS as IEnKS
+from .sequential.kalman import KalmanFilter as KalmanFilter
+from .sequential.kalman_smoother import KalmanSmoother as KalmanSmoother
 from .sequential.letkf import LETKF as LETKF
+from .sequential.seek import SEEK as SEEK
 from .variational.gauss_newton import GaussNewton as GaussNewton
 from .variational.var3d import Var3D as Var3D
 from .workflows.invert import invert as invert

@@ -11,6 +11,7 @@ from jaxda.core.places import squared_distance
 Period = tuple[float | None, ...]
 
 _PAIRS_AT_ONCE = 4_000_000
+_CANDIDATES = 24
 
 
 def wrap(coordinates: np.ndarray, period: Period) -> np.ndarray:
@@ -39,6 +40,25 @@ def compact_order(coordinates: np.ndarray, tile: int) -> np.ndarray:
     return np.concatenate(runs)
 
 
+def periodic_tree(coordinates: np.ndarray, period: Period) -> KDTree:
+    """A search tree over wrapped coordinates."""
+    return KDTree(coordinates, boxsize=[length or 0.0 for length in period])
+
+
+def most_neighbours(centres: np.ndarray, targets: np.ndarray, period: Period, reach: float) -> int:
+    """The largest number of targets within `reach` of one centre. Those at NaN do not count."""
+    tree = periodic_tree(targets[~np.isnan(targets[:, 0])], period)
+    return int(tree.query_ball_point(np.unique(centres, axis=0), reach, return_length=True).max())
+
+
+def stack_tables(tables: list[np.ndarray]) -> np.ndarray:
+    """Tables of neighbours along a new leading axis, padded with −1 to the widest."""
+    most = max(table.shape[1] for table in tables)
+    return np.stack(
+        [np.pad(t, [(0, 0), (0, most - t.shape[1])], constant_values=-1) for t in tables]
+    )
+
+
 def find_neighbours(
     tiles: np.ndarray, targets: np.ndarray, period: Period, reach: float
 ) -> np.ndarray:
@@ -50,7 +70,7 @@ def find_neighbours(
     if not real.size:
         return np.full((len(tiles), 1), -1, dtype=np.int32)
     reach *= 1 + 1e-4  # the taper has the last word at the edge
-    tree = KDTree(targets[real], boxsize=[length or 0.0 for length in period])
+    tree = periodic_tree(targets[real], period)
     centres = (tiles.min(axis=1) + tiles.max(axis=1)) / 2
     radii = reach + np.sqrt(squared_distance(tiles, centres[:, None], period).max(axis=1))
     most = tree.query_ball_point(centres, radii, return_length=True).max()
@@ -66,3 +86,25 @@ def find_neighbours(
         owners.append(owner[near])
         found.append(target[near])
     return pad_groups(np.concatenate(owners), np.concatenate(found), len(tiles))
+
+
+def adjacent_pairs(coordinates: np.ndarray, period: Period) -> np.ndarray:
+    """The pairs of places, (k, 2), to which no third place is nearer than they are to each other.
+
+    On a line these are the consecutive places, and on a grid those next to each other along an
+    axis. In more than one dimension, only each place's few nearest are considered.
+    """
+    x, size = wrap(coordinates, period), len(coordinates)
+    if x.shape[1] == 1 or size == 1:
+        order = np.argsort(x[:, 0], kind="stable")
+        pairs = np.column_stack([order, np.roll(order, -1)])
+        pairs = pairs[:-1] if period[0] is None else pairs
+    else:
+        distance, near = periodic_tree(x, period).query(x, k=min(size, _CANDIDATES + 1))
+        found = []
+        for k in range(near.shape[1]):
+            other = np.sqrt(squared_distance(x[near[:, :k]], x[near[:, k], None], period))
+            between = np.maximum(distance[:, :k], other) < distance[:, k, None] * (1 - 1e-9)
+            found.append(np.column_stack([np.arange(size), near[:, k]])[~between.any(axis=1)])
+        pairs = np.concatenate(found)
+    return np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxda.core.arrays import HostArray, known
 from jaxda.core.locations import Placement, group_by_place, place_state
-from jaxda.core.neighbours import Period, compact_order, find_neighbours, wrap
+from jaxda.core.neighbours import Period, compact_order, find_neighbours, stack_tables, wrap
 from jaxda.core.places import Points
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
@@ -36,6 +36,7 @@ class Tiling(eqx.Module):
         slots: where each number of the state is in `rows`, flattened, followed by `global_rows`.
         neighbours: where each tile's observations are in the cycle's batch, padded with −1.
         reach: how far the search went.
+        count: how many places there are. They come first in `places`, and repeats fill it up.
     """
 
     places: Float[Array, "c t P d"]
@@ -46,10 +47,19 @@ class Tiling(eqx.Module):
     neighbours: Int[Array, "layouts c t U"]
     reach: Float[Array, ""]
     period: Period = eqx.field(static=True)
+    count: int = eqx.field(static=True)
 
 
 def make_tiling(problem: Problem, schedule: Schedule, taper: Taper, members: int) -> Tiling:
     """Check that everything has a place, and search. The last few searches are remembered."""
+    budget = _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_CHUNK_NUMBERS)
+    return _search(*search_input(problem, schedule, taper), members, budget)
+
+
+def search_input(
+    problem: Problem, schedule: Schedule, taper: Taper
+) -> tuple[Placement, tuple[Network, ...], float | None]:
+    """The places of the state and of the observations, checked, and the reach if it is known."""
     placement = place_state(problem.locations, problem.background.layout)
     spaces = {places.space for places, _ in placement if places is not None}
     if not spaces:
@@ -69,18 +79,13 @@ def make_tiling(problem: Problem, schedule: Schedule, taper: Taper, members: int
         )
     scale = known(taper.width)
     reach = taper.reach if scale is None else taper.widths_in_support * float(scale)
-    budget = _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_CHUNK_NUMBERS)
-    return _search(placement, tuple(networks), reach, members, budget)
+    return placement, tuple(networks), reach
 
 
-@functools.lru_cache(maxsize=4)
-def _search(
-    placement: Placement,
-    networks: tuple[Network, ...],
-    reach: float | None,
-    members: int,
-    budget: int,
-) -> Tiling:
+def search_space(
+    placement: Placement, networks: tuple[Network, ...], reach: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, Period]:
+    """`group_by_place`, the observations' places, the reach and the period. Places are wrapped."""
     period = networks[0][0].period
     coordinates, rows, global_rows = group_by_place(placement)
     targets = _observation_places(networks)
@@ -94,14 +99,25 @@ def _search(
     # Near the origin, float32 keeps more digits of the distances.
     origin = np.where([length is None for length in period], coordinates.mean(axis=0).round(), 0)
     coordinates, targets = wrap(coordinates - origin, period), wrap(targets - origin, period)
+    return coordinates, rows, global_rows, targets, reach, period
 
+
+@functools.lru_cache(maxsize=4)
+def _search(
+    placement: Placement,
+    networks: tuple[Network, ...],
+    reach: float | None,
+    members: int,
+    budget: int,
+) -> Tiling:
+    coordinates, rows, global_rows, targets, reach, period = search_space(
+        placement, networks, reach
+    )
     size = math.ceil(len(coordinates) / math.ceil(len(coordinates) / _PLACES_IN_TILE))
     tiles = _in_groups(compact_order(coordinates, size), size)
     tables = [find_neighbours(coordinates[tiles], each, period, reach) for each in targets]
-    most = max(table.shape[1] for table in tables)
-    neighbours = np.stack(
-        [np.pad(t, [(0, 0), (0, most - t.shape[1])], constant_values=-1) for t in tables]
-    )
+    neighbours = stack_tables(tables)
+    most = neighbours.shape[-1]
 
     # What the recurrence keeps of a tile: Y and Yᵀ, and for each row its weights and five vectors.
     numbers = 2 * most * members + size * rows.shape[1] * (2 * most + 5 * members)
@@ -110,11 +126,12 @@ def _search(
     rows = rows[tiles[chunks]]
 
     order = np.concatenate([rows.ravel(), global_rows])
-    slots = np.empty(sum(size for _, size in placement), dtype=np.int32)
-    slots[order[order >= 0]] = np.flatnonzero(order >= 0)
+    numbered, first = np.unique(order, return_index=True)
+    slots = first[numbered >= 0].astype(np.int32)
     # NumPy arrays, since a remembered result must belong to no trace, device or precision.
     arrays = (coordinates[tiles[chunks]], np.maximum(rows, 0), global_rows.astype(np.int32), slots)
-    return Tiling(*arrays, np.nan_to_num(targets), neighbours[:, chunks], np.array(reach), period)  # type: ignore[arg-type]
+    found = (np.nan_to_num(targets), neighbours[:, chunks], np.array(reach))
+    return Tiling(*arrays, *found, period, len(coordinates))  # type: ignore[arg-type]
 
 
 def _in_groups(items: np.ndarray, size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The cycle that ensemble filters share: forecast, inflate, analyse, rotate."""
+"""The cycle that ensemble filters share: forecast, inflate, analyse, relax, rotate."""
 
 import abc
 from typing import Any, NamedTuple
@@ -6,122 +6,176 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxda.core.arrays import positive_number, whole_number
 from jaxda.core.batch import Batch
-from jaxda.core.beliefs import Ensemble, spread
+from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.keys import Keys
-from jaxda.core.method import Method, Report
+from jaxda.core.method import Report
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
-from jaxda.core.status import Code, first_code, not_finite
+from jaxda.core.status import Code, first_code
 from jaxda.core.system import System
+from jaxda.core.tapers import Taper
+from jaxda.core.tiling import make_tiling
 from jaxda.errors import InputError
-from jaxda.linalg.transform import Transform, ensemble_transform
-from jaxda.sequential.sampling import draw_members, rotate
+from jaxda.sequential.adaptive.estimator import Adaptive, Estimator
+from jaxda.sequential.adaptive.evidence import Evidence
+from jaxda.sequential.cloud import Cloud, Past
+from jaxda.sequential.ensemble_method import CycleKeys, EnsembleMethod, Noise
+from jaxda.sequential.forecast import forecast_members
+from jaxda.sequential.innovations import Innovations, cycle_code
 
 
-class Forecast(NamedTuple):
-    """An inflated forecast ensemble, and how it compares with one cycle's observations.
+class Workspace(NamedTuple):
+    """`neighbours` is what the filter's `search` found, and `basis` is SEEK's fixed one."""
 
-    With Y the observed anomalies, d the innovation, S = R^(−1/2) Y / √(N − 1) and A = I + SᵀS,
-    `transform` holds A⁻¹Sᵀ R^(−1/2) d and A^(−1/2), for all the observations at once.
+    neighbours: Any
+    estimator: Estimator | None
+    noise: Noise
+    basis: Array | None = None
+
+
+class Carry(NamedTuple):
+    """The last analysis, in the filter's own form, and the adaptive statistics."""
+
+    state: Any
+    evidence: Evidence | None
+
+
+class EnsembleFilter(EnsembleMethod):
+    """A filter that carries an ensemble. A subclass gives `update`.
+
+    Args:
+        localization: a taper. The problem and its observations then need `locations`. Fields
+            without a place are updated by all the observations, untapered.
+        adaptive: an `Adaptive`, to estimate the error statistics before each analysis.
     """
 
-    mean: Float[Array, " n"]
-    anomalies: Float[Array, "N n"]
-    observed_anomalies: Float[Array, "N p"]
-    innovation: Float[Array, " p"]
-    transform: Transform
+    localization: Taper | None = eqx.field(default=None, kw_only=True)
+    adaptive: Adaptive | None = eqx.field(default=None, kw_only=True)
 
-
-class EnsembleFilter(Method):
-    """A filter that carries an ensemble. A subclass gives `update`."""
-
-    members: int | None = eqx.field(static=True)
-    inflation: Float[Array, ""]
-    rotation: bool = eqx.field(static=True)
-
-    def __init__(
-        self, members: int | None = None, *, inflation: ArrayLike = 1.0, rotation: bool = False
-    ) -> None:
-        self.members = None if members is None else whole_number(members, "members", 2)
-        self.inflation = positive_number(inflation, "inflation")
-        self.rotation = bool(rotation)
+    def __check_init__(self) -> None:
+        if not isinstance(self.localization, Taper | None):
+            raise InputError(
+                "`localization` must be GaspariCohn(half_width=...) or Cutoff(radius=...), "
+                f"not {self.localization!r:.60}."
+            )
+        if not isinstance(self.adaptive, Adaptive | None):
+            raise InputError(f"`adaptive` must be Adaptive(...), not {self.adaptive!r:.60}.")
 
     @abc.abstractmethod
-    def update(self, forecast: Forecast, batch: Batch, workspace: Any) -> Float[Array, "N n"]:
-        """The analysis members."""
+    def update(
+        self,
+        anomalies: Float[Array, "L N n"],
+        innovations: Innovations,
+        batch: Batch,
+        neighbours: Any,
+        key: PRNGKeyArray,
+    ) -> Float[Array, "L N n"]:
+        """The analysis members less the forecast mean, at each of the L times that are updated."""
 
-    def ensemble_size(self, problem: Problem) -> int:
-        """The number of members, from `members=` or from the background."""
-        if not isinstance(problem.background, Ensemble):
-            if self.members is None:
-                raise InputError(
-                    f"{type(self).__name__} needs `members=` to draw from a Gaussian background."
-                )
-            return self.members
-        if self.members not in (None, problem.background.size):
-            raise InputError(
-                f"`members` is {self.members}, but the background ensemble has "
-                f"{problem.background.size}. Leave `members` out to use them all."
-            )
-        return problem.background.size
+    def search(self, problem: Problem, schedule: Schedule, taper: Taper) -> Any:
+        """The neighbours that `update` needs. They have an attribute `reach`."""
+        return make_tiling(problem, schedule, taper, self.ensemble_size(problem))
 
-    def prepare(self, problem: Problem, schedule: Schedule) -> Any:
-        self.ensemble_size(problem)
+    def forecast(
+        self, system: System, workspace: Workspace, state: Any, cycle: Array, keys: Keys
+    ) -> tuple[Cloud, Float[Array, "N N"] | None]:
+        """The forecast, and the matrix by which it mixed the members, if it did."""
+        parameters = workspace.noise.parameters
+        members = forecast_members(system.dynamics, parameters, state, cycle, keys.model)
+        return Cloud.of(members), None
 
-    def draws(self, problem: Problem) -> str | None:
-        if not isinstance(problem.background, Ensemble):
-            return "draw the members from the background"
-        if problem.model_error is not None:
-            return "draw the model error"
-        return "draw the rotations" if self.rotation else None
+    def store(self, system: System, analysis: Cloud) -> Any:
+        """The state to carry: exactly what `finish` returns, so that a restart changes no bit."""
+        return system.dynamics.clip(analysis.members)
 
-    def start(self, system: System, prepared: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
-        if isinstance(system.background, Ensemble):
-            return prepared, system.layout.flatten(system.background.members)
-        assert self.members is not None
-        return prepared, draw_members(system.background, self.members, key)
+    def first_state(self, system: System, key: PRNGKeyArray) -> Any:
+        return self.first_members(system, key)
+
+    def prepare(self, problem: Problem, schedule: Schedule) -> tuple[Any, Estimator | None]:
+        count, taper = self.ensemble_size(problem), self.localization
+        neighbours = None if taper is None else self.search(problem, schedule, taper)
+        if self.adaptive is None:
+            return neighbours, None
+        return neighbours, Estimator.build(self.adaptive, problem, schedule, taper, count)
+
+    def start(self, system: System, prepared: Any, key: PRNGKeyArray) -> tuple[Workspace, Carry]:
+        neighbours, estimator = prepared
+        evidence = None if estimator is None else estimator.start(system.background.memory)
+        workspace = Workspace(neighbours, estimator, self.fit_noise(system))
+        return workspace, Carry(self.first_state(system, key), evidence)
 
     def step(
-        self, system: System, workspace: Any, carry: Array, cycle: Array, keys: Keys
-    ) -> tuple[Array, Report]:
-        batch, timeline = system.batch(cycle), system.dynamics.timeline
-        observed_any = jnp.any(batch.present)  # if not, the cycle is a pure forecast
-        members = system.dynamics.forecast_members(carry, cycle, keys.model)
+        self, system: System, workspace: Workspace, carry: Carry, cycle: Array, keys: Keys
+    ) -> tuple[Carry, Report]:
+        carry, report, _ = self.run_cycle(system, workspace, carry, cycle, keys, None)
+        return carry, report
 
-        mean = jnp.mean(members, axis=0, keepdims=True)
-        anomalies = jnp.where(observed_any, self.inflation, 1.0) * (members - mean)
-        observed = jax.vmap(batch.predict)(mean + anomalies)
-        observed_mean = jnp.mean(observed, axis=0, keepdims=True)
-        y, d = observed - observed_mean, batch.values - observed_mean[0]
+    def run_cycle(
+        self,
+        system: System,
+        workspace: Workspace,
+        carry: Carry,
+        cycle: Array,
+        keys: Keys,
+        past: Past | None,
+    ) -> tuple[Carry, Report, Past | None]:
+        """`step`, which also updates a smoother's `past` and appends the analysis to it."""
+        dynamics, batch = system.dynamics, system.batch(cycle)
+        active, own_keys = jnp.any(batch.present), CycleKeys.at(dynamics, cycle, keys.analysis)
+        forecast, mixing = self.forecast(system, workspace, carry.state, cycle, keys)
+        prior = self.bounded(dynamics, self.inflate(forecast, workspace.noise, active, own_keys))
+        observed = self.observe(dynamics, batch, prior)
+        growth, evidence, error_scale, diagnostics = self.prior_factor(active), None, None, {}
+        if workspace.estimator is not None:
+            assert carry.evidence is not None
+            evidence, estimate = workspace.estimator.update(carry.evidence, batch, observed)
+            inflation, error_scale, batch, diagnostics = estimate
+            prior, growth = self.bounded(dynamics, prior.scaled(inflation)), growth * inflation
+            observed = self.observe(dynamics, batch, prior)
 
-        s = jax.vmap(batch.error.whiten, out_axes=1)(y) / (len(members) - 1) ** 0.5
-        white = batch.error.whiten(d)
-        w, _, log_determinant = transform = ensemble_transform(s, white)
-        misfit = jnp.sum((white - s @ w) ** 2) + w @ w  # dᵀ(HPHᵀ + R)⁻¹d, without cancellation
+        innovations = Innovations.of(batch, observed, error_scale)
+        log_likelihood, statistics = innovations.statistics(batch)
+        if error_scale is not None:
+            log_likelihood -= jnp.sum(jnp.where(batch.present, jnp.log(error_scale), 0.0)) / 2
 
-        analysis = self.update(Forecast(mean[0], anomalies, y, d, transform), batch, workspace)
-        if self.rotation:
-            analysis = rotate(analysis, timeline.key_at(keys.analysis, timeline.edges[cycle + 1]))
-        analysis = jnp.where(observed_any, analysis, members)
-
-        fields = {
-            "mean": jnp.mean(analysis, axis=0),
-            "std": spread(analysis),
-            "forecast_mean": mean[0],
-            "forecast_std": spread(anomalies),
-            "members": analysis,
-        }
-        log_likelihood = batch.log_density(misfit, log_determinant)
-        code = first_code(
-            (not_finite(mean), Code.FORECAST_NOT_FINITE),
-            (not_finite(observed_mean), Code.OPERATOR_NOT_FINITE),
-            (not_finite(fields["mean"]) | jnp.isnan(log_likelihood), Code.ANALYSIS_NOT_FINITE),
+        anomalies = prior.anomalies[None]
+        if past is not None:
+            past = past if mixing is None else past.relinked(past.linked.mixed(mixing))
+            past = past.after_inflation(growth)
+            anomalies = jnp.concatenate([past.linked.anomalies, anomalies])
+        departures = self.update(
+            anomalies, innovations, batch, workspace.neighbours, own_keys.observations
         )
-        return analysis, Report(fields, log_likelihood, code, {})
+        analysis = prior.moved(departures[-1])
+        if self.localization is not None:
+            after = Innovations.of(batch, self.observe(dynamics, batch, analysis), error_scale)
+            statistics |= innovations.localised_statistics(after)
 
-    def finish(self, system: System, workspace: Any, carry: Array) -> Ensemble:
-        return Ensemble(system.layout.unflatten(carry))
+        analysis = self.relax(analysis, prior, active)
+        rotation = self.rotation_matrix(len(prior.anomalies), active, own_keys)
+        analysis = self.bounded(
+            dynamics, analysis if rotation is None else analysis.mixed(rotation)
+        )
+        if past is not None:
+            linked = past.linked.moved(departures[:-1])
+            past = Past(linked if rotation is None else linked.mixed(rotation), past.unlinked)
+            past = jax.tree.map(
+                lambda earlier, now: jnp.concatenate([earlier, now[None]]),
+                past.after_inflation(self.posterior_factor(active)),
+                Past(analysis, jnp.zeros_like(analysis.mean)),
+            )
+
+        fields = self.describe(dynamics, analysis) | self.describe(dynamics, prior, "forecast_")
+        code = cycle_code(forecast.members, observed.members, analysis.mean, log_likelihood)
+        if self.localization is not None:
+            too_wide = self.localization.support > workspace.neighbours.reach * (1 + 1e-4)
+            code = first_code((too_wide, Code.BEYOND_REACH), otherwise=code)
+        report = Report(fields, log_likelihood, code, statistics | diagnostics)
+        return Carry(self.store(system, analysis), evidence), report, past
+
+    def finish(self, system: System, workspace: Workspace, carry: Carry) -> Gaussian | Ensemble:
+        memory = {} if carry.evidence is None else carry.evidence.as_memory()
+        return Ensemble(system.layout.unflatten(carry.state), memory=memory)

@@ -1,29 +1,66 @@
-"""The ensemble transform Kalman filter."""
+"""The ensemble transform Kalman filter, for the whole state at once or place by place."""
 
-from typing import Any
-
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.batch import Batch
+from jaxda.core.covariance.matrices import Diagonal
+from jaxda.core.tiling import Tiling
+from jaxda.errors import InputError
+from jaxda.linalg.local_transform import transform_rows, transform_tiles
 from jaxda.linalg.transform import Transform
-from jaxda.sequential.ensemble_filter import EnsembleFilter, Forecast
+from jaxda.sequential.ensemble_filter import EnsembleFilter
+from jaxda.sequential.innovations import Innovations
+from jaxda.sequential.local import Chunk, update_by_place, whiten_locally
 
 
-class ETKF(EnsembleFilter):
+def departure_matrix(transform: Transform) -> Float[Array, "N N"]:
+    """Takes anomalies X to the analysis members less the forecast mean.
+
+    Those are X A⁻¹Sᵀ R^(−1/2) d / √(N − 1) + X A^(−1/2).
+    """
+    weights, inverse_root, _ = transform
+    return weights[None, :] / (len(weights) - 1) ** 0.5 + inverse_root
+
+
+class TransformFilter(EnsembleFilter):
+    """The analysis of the ETKF, the LETKF and SEEK."""
+
+    def update(
+        self,
+        anomalies: Array,
+        innovations: Innovations,
+        batch: Batch,
+        neighbours: Tiling | None,
+        key: PRNGKeyArray,
+    ) -> Array:
+        def everywhere(x: Array) -> Array:
+            return jnp.einsum("ij,ljn->lin", departure_matrix(innovations.transform), x)
+
+        if neighbours is None or self.localization is None:
+            return everywhere(anomalies)
+        scale = (anomalies.shape[1] - 1) ** -0.5
+        y, d, s, white, _ = innovations
+
+        def at_places(x: Array, chunk: Chunk) -> Array:
+            if isinstance(batch.error, Diagonal):
+                return transform_tiles(x, s[chunk.near], scale * white[chunk.near], chunk.weights)
+            local, _ = whiten_locally(jnp.column_stack([y, scale * d]), batch.error, chunk)
+            return jax.vmap(jax.vmap(transform_rows))(x, local[..., :-1], local[..., -1])
+
+        return update_by_place(
+            anomalies, at_places, everywhere, neighbours, self.localization, batch
+        )
+
+
+class ETKF(TransformFilter):
     """The ETKF with the symmetric square root (Bishop et al. 2001; Hunt et al. 2007).
 
-    Args:
-        members: the ensemble's size. Leave it out with an `Ensemble` background.
-        inflation: multiplies the forecast anomalies before each analysis.
-        rotation: mix the members after each analysis by a random rotation that keeps their mean
-            and covariance.
+    It takes `adaptive` and the options of every `EnsembleMethod`: `members`, `inflation`,
+    `posterior_inflation`, `additive_noise`, `rtps`, `rtpp`, `rotation`, `perturbed_parameters`.
     """
 
-    def update(self, forecast: Forecast, batch: Batch, workspace: Any) -> Array:
-        return forecast.mean[None, :] + departures(forecast.anomalies, forecast.transform)
-
-
-def departures(anomalies: Float[Array, "N n"], transform: Transform) -> Float[Array, "N n"]:
-    """The analysis members less the forecast mean: X A⁻¹Sᵀ R^(−1/2) d / √(N − 1) + X A^(−1/2)."""
-    weights = transform.weights / (len(anomalies) - 1) ** 0.5
-    return (weights[None, :] + transform.inverse_root) @ anomalies
+    def __check_init__(self) -> None:
+        if self.localization is not None:
+            raise InputError("The ETKF with `localization` is the LETKF: use that.")

@@ -1,0 +1,63 @@
+"""The stochastic ensemble Kalman filter."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.batch import Batch
+from jaxda.core.problem import Problem
+from jaxda.core.tiling import Tiling
+from jaxda.sequential.ensemble_filter import EnsembleFilter
+from jaxda.sequential.innovations import Innovations
+from jaxda.sequential.local import Chunk, update_by_place, whiten_locally
+
+
+class EnKF(EnsembleFilter):
+    """Each member assimilates its own perturbed observations (Burgers et al. 1998).
+
+    The perturbations sum to zero, so the analysis mean is the ETKF's. With `localization`, each
+    place has its own gain, in which the taper multiplies R⁻¹. The other options are the `ETKF`'s.
+    """
+
+    def draws(self, problem: Problem) -> str | None:
+        return super().draws(problem) or "perturb the observations"
+
+    def update(
+        self,
+        anomalies: Array,
+        innovations: Innovations,
+        batch: Batch,
+        neighbours: Tiling | None,
+        key: PRNGKeyArray,
+    ) -> Array:
+        count = anomalies.shape[1]
+        errors = batch.error.sample(key, count)
+        errors = (errors - jnp.mean(errors, axis=0, keepdims=True)).T
+        perturbed = jnp.where(batch.present[:, None], innovations.d[:, None] + errors, 0.0)
+        own = perturbed / (count - 1) ** 0.5 - innovations.y  # each member's innovation, scaled
+
+        def everywhere(x: Array) -> Array:
+            white = jax.vmap(batch.error.whiten, 1, 1)(own)
+            return jax.vmap(lambda x: _analyse(x.T, innovations.s, white).T)(x)
+
+        if neighbours is None or self.localization is None:
+            return everywhere(anomalies)
+
+        def at_places(x: Array, chunk: Chunk) -> Array:
+            local, _ = whiten_locally(jnp.hstack([innovations.y, own]), batch.error, chunk)
+            return jax.vmap(jax.vmap(_analyse))(x, local[..., :count], local[..., count:])
+
+        return update_by_place(
+            anomalies, at_places, everywhere, neighbours, self.localization, batch
+        )
+
+
+def _analyse(
+    x: Float[Array, "r N"], s: Float[Array, "p N"], d: Float[Array, "p N"]
+) -> Float[Array, "r N"]:
+    """X + X (I + SᵀS)⁻¹Sᵀ D, by a QR factorisation in the smaller space, which squares nothing."""
+    tall = s if len(s) >= s.shape[1] else s.T
+    q, _ = jnp.linalg.qr(jnp.vstack([tall, jnp.eye(tall.shape[1])]))
+    upper, lower = q[: len(tall)], q[len(tall) :]
+    gain = (lower, upper.T) if tall is s else (upper, lower.T)
+    return x + jnp.linalg.multi_dot([x, *gain, d])

@@ -1,0 +1,105 @@
+"""The serial ensemble square-root filter."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.batch import Batch
+from jaxda.core.places import squared_distance
+from jaxda.core.problem import Problem
+from jaxda.core.schedule import Schedule
+from jaxda.core.tapers import Taper
+from jaxda.linalg.roots import safe_sqrt
+from jaxda.sequential.ensemble_filter import EnsembleFilter
+from jaxda.sequential.footprints import Footprints, make_footprints
+from jaxda.sequential.innovations import Innovations
+
+
+class EnSRF(EnsembleFilter):
+    """One observation after another, in the order given (Whitaker and Hamill 2002).
+
+    This is also Anderson's (2003) ensemble adjustment filter. With `localization`, the taper
+    multiplies the gain, for the state and for the observations still to come. Correlated errors
+    are whitened first, and each whitened value keeps the place of the one that it replaces. The
+    other options are the `ETKF`'s.
+    """
+
+    def search(self, problem: Problem, schedule: Schedule, taper: Taper) -> Footprints:
+        return make_footprints(problem, schedule, taper)
+
+    def update(
+        self,
+        anomalies: Array,
+        innovations: Innovations,
+        batch: Batch,
+        neighbours: Footprints | None,
+        key: PRNGKeyArray,
+    ) -> Array:
+        times, count, size = anomalies.shape
+        y, d = innovations.s * (count - 1) ** 0.5, innovations.white
+        x = anomalies.transpose(2, 0, 1)
+        if neighbours is not None and self.localization is not None:
+            return _localised(x, y, d, batch, neighbours, self.localization).transpose(1, 2, 0)
+        if times * size + len(y) < count:
+            rows = jnp.concatenate([y, x.reshape(-1, count)])
+            rows, _ = lax.scan(
+                lambda rows, i: (rows + _increment(rows, rows[i], d[i]), None),
+                rows,
+                jnp.arange(len(y)),
+            )
+            return rows[len(y) :].reshape(x.shape).transpose(1, 2, 0)
+
+        # Every row takes the same combination of the members, so only that need be followed.
+        def one(matrix: Array, observation: tuple[Array, Array]) -> tuple[Array, None]:
+            y, d = observation
+            return matrix + _increment(matrix, y @ matrix, d), None
+
+        matrix, _ = lax.scan(one, jnp.eye(count), (y, d))
+        return jnp.einsum("ji,ljn->lin", matrix, anomalies)
+
+
+def _increment(
+    rows: Float[Array, "... N"], observed: Float[Array, " N"], d: Float[Array, ""]
+) -> Float[Array, "... N"]:
+    """What one observation, of unit error variance, adds to the members in each row.
+
+    The rows, `observed` and the observation d are all departures from the forecast mean.
+    """
+    mean = jnp.mean(observed)
+    y = observed - mean
+    total = 1 + y @ y / (len(y) - 1)
+    gain = jnp.tensordot(rows, y, 1) / ((len(y) - 1) * total)
+    return jnp.tensordot(gain, d - mean - y / (1 + lax.rsqrt(total)), 0)
+
+
+def _localised(
+    x: Float[Array, "n L N"],
+    y: Float[Array, "p N"],
+    d: Float[Array, " p"],
+    batch: Batch,
+    footprints: Footprints,
+    taper: Taper,
+) -> Float[Array, "n L N"]:
+    layout = batch.cycle if len(footprints.observations.places) > 1 else 0
+    state, observations = footprints.state, footprints.observations
+    all_placed = jnp.ones(len(y), dtype=bool)
+
+    def one(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+        x, y = carry
+        here = observations.places[layout, i]
+
+        def add(rows: Array, places: Array, placed: Array, table: Array | None) -> Array:
+            near = slice(None) if table is None else table[layout, i]
+            distance = safe_sqrt(squared_distance(places[near], here[None], footprints.period))
+            weight = jnp.where(placed[near], taper(distance), 1.0)
+            if not isinstance(near, slice):
+                weight = jnp.where(near >= 0, weight, 0.0)
+            change = _increment(rows[near], y[i], d[i])
+            return rows.at[near].add(jnp.einsum("u,u...->u...", weight, change))
+
+        return (
+            add(x, state.places[0], footprints.placed, state.near),
+            add(y, observations.places[layout], all_placed, observations.near),
+        ), None
+
+    return lax.scan(one, (x, y), jnp.arange(len(y)))[0][0]

@@ -1,0 +1,97 @@
+"""An ensemble's forecast, in which each member has its own model error and parameters."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.covariance.base import Covariance
+from jaxda.core.covariance.matrices import Diagonal
+from jaxda.core.dynamics import Dynamics
+from jaxda.core.state import Layout
+from jaxda.errors import InputError
+from jaxda.sequential.sampling import draw_errors
+
+Perturbations = dict[str, Covariance]
+
+
+def as_perturbations(given: Any) -> Perturbations:
+    """From a dict of standard deviations or covariances."""
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(
+            "`perturbed_parameters` must map the names of the model's fields to standard "
+            f"deviations or covariances, not {given!r:.60}."
+        )
+    return {
+        name: spread if isinstance(spread, Covariance) else Diagonal(std=spread)
+        for name, spread in given.items()
+    }
+
+
+def fit_perturbations(perturbations: Perturbations, model: Any) -> Perturbations:
+    """Each covariance for the field that it names, or an error if the model has no such field."""
+    fitted = {}
+    for name, covariance in sorted(perturbations.items()):
+        try:
+            value = operator.attrgetter(name)(model)
+        except AttributeError:
+            value = None
+        is_leaf = any(leaf is value for leaf in jax.tree.leaves(model))
+        if not (is_leaf and (eqx.is_inexact_array(value) or type(value) in (int, float))):
+            raise InputError(
+                f"`perturbed_parameters` names {name!r}, which is not a field of numbers of the "
+                "model. The model must be an Equinox module, and the field must not be static."
+            )
+        fitted[name] = covariance.fit(Layout.of(value), f"perturbed_parameters[{name!r}]")
+    return fitted
+
+
+def forecast_members(
+    dynamics: Dynamics,
+    perturbations: Perturbations,
+    members: Float[Array, "N n"],
+    cycle: Array,
+    key: PRNGKeyArray,
+    mixing: Float[Array, "N N"] | None = None,
+) -> Float[Array, "N n"]:
+    """The members at the end of a cycle, kept within the bounds at every step.
+
+    An iterative smoother estimates the random draws too: member i takes row i of `mixing` times
+    all the members' draws.
+    """
+    count, timeline = len(members), dynamics.timeline
+
+    def mix(draws: Array) -> Array:
+        return draws if mixing is None else mixing @ draws
+
+    cycle_key = timeline.key_at(key, timeline.edges[cycle])
+    changes = {
+        name: mix(draw_errors(covariance, count, jax.random.fold_in(cycle_key, index)))
+        for index, (name, covariance) in enumerate(sorted(perturbations.items()))
+    }
+
+    def step_member(x: Array, own: dict[str, Array], step: Array) -> Array:
+        model = functools.reduce(_perturb, own.items(), dynamics.model)
+        return dataclasses.replace(dynamics, model=model).step(x, step)
+
+    def advance(members: Array, step: Array) -> Array:
+        members = jax.vmap(step_member, in_axes=(0, 0, None))(members, changes, step)
+        if dynamics.error is not None:
+            members += mix(dynamics.error.sample(timeline.key_at(key, step), count))
+        return dynamics.clip(members)
+
+    return timeline.run(advance, members, cycle)
+
+
+def _perturb(model: Any, item: tuple[str, Array]) -> Any:
+    name, change = item
+    field = operator.attrgetter(name)
+    value = jnp.asarray(field(model), dtype=float)
+    return eqx.tree_at(field, model, value + change.reshape(value.shape))
