@@ -130,7 +130,10 @@ def read_profile(
         else:
             source = type(path).__name__
             raise InputError("a profile is read from a path or a pandas DataFrame.")
-        return _clean(extract(table, choose_columns(table, columns, require_speed), units), name)
+        records = extract(table, choose_columns(table, columns, require_speed), units)
+        if not require_speed and not np.any(np.abs(records.get("speed")) > 0):
+            records.values.pop("speed", None)
+        return _clean(records, name)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 

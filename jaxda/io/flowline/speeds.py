@@ -18,7 +18,7 @@ def clean_speeds(records: Records) -> None:
         speed = records.values["speed"] = 0.0 - speed
         records.notes.append("The velocities are negative: took their size as the speed.")
 
-    head = int(np.argmax(speed > 0))
+    head = int(np.argmax(speed >= 0))
     reverse = np.unique(speed[:head][speed[:head] < 0])
     summit = np.argmax(records.values["surface"])
     if len(reverse) > 2 and summit > head / 2 and len(speed) - head >= MIN_ROWS:
