@@ -10,8 +10,11 @@ from .core.covariance.kernels import SquaredExponential as SquaredExponential
 from .core.covariance.matrices import Dense as Dense
 from .core.covariance.matrices import Diagonal as Diagonal
 from .core.covariance.matrices import LowRank as LowRank
+from .core.covariance.sampled import LocalizedEnsemble as LocalizedEnsemble
+from .core.covariance.sampled import climatology as climatology
 from .core.driver import analyse as analyse
 from .core.driver import assimilate as assimilate
+from .core.external import external as external
 from .core.observations import Observations as Observations
 from .core.places import Grid as Grid
 from .core.places import Points as Points

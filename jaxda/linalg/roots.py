@@ -19,7 +19,8 @@ def semidefinite_cholesky(
     """A lower-triangular root of a positive semi-definite matrix, and whether it is invertible.
 
     The factorisation is of the correlations, so the variables' units do not matter. A singular
-    matrix has its diagonal raised by the smallest multiple of round-off that lets it through.
+    matrix has its diagonal raised by the smallest multiple of round-off that lets it through,
+    and is then scaled back to its own variances.
     """
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     round_off = len(matrix) * jnp.finfo(matrix.dtype).eps
@@ -35,5 +36,5 @@ def semidefinite_cholesky(
     jitter = lax.while_loop(
         fails, lambda jitter: jnp.maximum(10 * jitter, 4 * round_off), jnp.zeros((), matrix.dtype)
     )
-    root = std[:, None] * jnp.linalg.cholesky(correlation + jitter * identity)
+    root = std[:, None] * jnp.linalg.cholesky((correlation + jitter * identity) / (1 + jitter))
     return root, (jitter == 0) & jnp.all(std > 0)

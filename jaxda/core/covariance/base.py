@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxda.core.arrays import known, non_negative
+from jaxda.core.arrays import known, non_negative, whole_number
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
 from jaxda.linalg.roots import safe_sqrt, semidefinite_cholesky
+
+_LARGEST_DENSE = 15_000
 
 
 class Covariance(eqx.Module):
@@ -40,7 +42,15 @@ class Covariance(eqx.Module):
         return self.size
 
     def to_dense(self) -> Float[Array, "n n"]:
-        """The whole matrix."""
+        """The whole matrix, unless it is too large to be wise."""
+        if self.size > _LARGEST_DENSE:
+            raise InputError(
+                f"This needs the whole {self.size} × {self.size} matrix of a "
+                f"{type(self).__name__} covariance, {8e-9 * self.size**2:.3g} GB, and the limit is "
+                f"{_LARGEST_DENSE} rows. Ensemble and variational methods need only a square root, "
+                "which a covariance on a `Grid` has at any size; the inverse is matrix-free for "
+                "a periodic `Grid`, a `Diagonal`, and a `Diagonal` plus a `LowRank`."
+            )
         return self.submatrix(jnp.arange(self.size))
 
     def diagonal(self) -> Float[Array, " n"]:
@@ -72,7 +82,8 @@ class Covariance(eqx.Module):
         """One draw from N(0, C), or `count` of them along a leading axis."""
         if count is None:
             return self.sqrt(jax.random.normal(key, (self.noise_size,)))
-        return jax.vmap(self.sqrt)(jax.random.normal(key, (count, self.noise_size)))
+        shape = (whole_number(count, "count", 0), self.noise_size)
+        return jax.vmap(self.sqrt)(jax.random.normal(key, shape))
 
     def factorise(self) -> "Covariance":
         """The same operator with its factorisation done, for use many times."""
@@ -112,9 +123,56 @@ class Covariance(eqx.Module):
 
     __rmul__ = __mul__
 
-    @abc.abstractmethod
     def _scale(self, factor: Array) -> "Covariance":
         """The covariance with its standard deviations multiplied by `factor`."""
+        return Scaled(factor, self)
+
+
+def if_invertible(invertible: Bool[Array, ""], result: Array) -> Array:
+    """The result of using an inverse. With no inverse: an error, or NaN while JAX is tracing."""
+    if (fact := known(invertible)) is not None and not fact:
+        raise InputError(
+            "This covariance is singular, at least to round-off, so it has no inverse. "
+            "Add a `Diagonal` to it."
+        )
+    return jnp.where(invertible, result, jnp.nan)
+
+
+class Scaled(Covariance):
+    """Another covariance with its standard deviations multiplied by `std`: one number, or n."""
+
+    std: Float[Array, "..."]
+    unscaled: Covariance
+
+    @property
+    def size(self) -> int:
+        return self.unscaled.size
+
+    @property
+    def noise_size(self) -> int:
+        return self.unscaled.noise_size
+
+    def submatrix(self, index: Array) -> Array:
+        std = jnp.broadcast_to(self.std, (self.size,))[index]
+        return jnp.outer(std, std) * self.unscaled.submatrix(index)
+
+    def diagonal(self) -> Array:
+        return self.std**2 * self.unscaled.diagonal()
+
+    def apply(self, vector: Array) -> Array:
+        return self.std * self.unscaled.apply(self.std * vector)
+
+    def sqrt(self, noise: Array) -> Array:
+        return self.std * self.unscaled.sqrt(noise)
+
+    def whiten(self, vector: Array) -> Array:
+        return if_invertible(jnp.all(self.std > 0), self.unscaled.whiten(vector / self.std))
+
+    def log_determinant(self) -> Array:
+        return self.unscaled.log_determinant() + 2 * self.size * jnp.mean(jnp.log(self.std))
+
+    def factorise(self) -> Covariance:
+        return Scaled(self.std, self.unscaled.factorise())
 
 
 def mask_matrix(matrix: Float[Array, "n n"], keep: Bool[Array, " n"]) -> Float[Array, "n n"]:
@@ -149,11 +207,7 @@ class Factorised(Covariance):
         return self.root @ noise
 
     def whiten(self, vector: Array) -> Array:
-        invertible = known(self.invertible)
-        if invertible is not None and not invertible:
-            raise InputError("This covariance is singular, so it has no inverse.")
-        white = solve_triangular(self.root, vector, lower=True)
-        return jnp.where(self.invertible, white, jnp.nan)
+        return if_invertible(self.invertible, solve_triangular(self.root, vector, lower=True))
 
     def log_determinant(self) -> Array:
         return jnp.where(self.invertible, 2 * jnp.sum(jnp.log(jnp.diag(self.root))), -jnp.inf)

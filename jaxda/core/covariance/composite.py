@@ -26,9 +26,10 @@ class Sum(Covariance):
     second: Covariance
 
     def __init__(self, first: Covariance, second: Covariance) -> None:
-        if isinstance(second, Diagonal):
+        if isinstance(second, Diagonal) or (_unsized(second) and not _unsized(first)):
             first, second = second, first
-        if not _unsized(second):
+        # A `Diagonal` of another size may yet broadcast against the state that it is fitted to.
+        if not (_unsized(second) or isinstance(second, Diagonal)):
             layout = Layout.of(jax.ShapeDtypeStruct((second.size,), float))
             if not isinstance(first, Diagonal) or first.is_one_number:
                 first = first.fit(layout, "each term of a sum")
@@ -36,6 +37,10 @@ class Sum(Covariance):
 
     @property
     def size(self) -> int:
+        if self.first.size != self.second.size:
+            raise InputError(
+                f"The terms of a sum have the sizes {self.first.size} and {self.second.size}."
+            )
         return self.first.size
 
     @property
@@ -77,7 +82,7 @@ class Sum(Covariance):
         return self.first.restrict(present) + LowRank(jnp.where(present[:, None], self._root(), 0))
 
     def fit(self, layout: Layout, name: str) -> Covariance:
-        return Sum(self.first.fit(layout, name), self.second.fit(layout, name))
+        return self.first.fit(layout, name) + self.second.fit(layout, name)
 
     def _scale(self, factor: Array) -> Covariance:
         return Sum(self.first._scale(factor), self.second._scale(factor))

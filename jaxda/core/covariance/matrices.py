@@ -82,6 +82,17 @@ class Diagonal(Covariance):
     def _scale(self, factor: Array) -> Covariance:
         return self._with_std(jax.tree.map(lambda std: factor * std, self.std))
 
+    def __add__(self, other: Covariance) -> Covariance:
+        if not isinstance(other, Diagonal):
+            return super().__add__(other)
+        if other.is_one_number:
+            return Diagonal(variance=jax.tree.map(lambda v: v + other.variance, self.variance))
+        if self.is_one_number:
+            return other + self
+        if Layout.of(self.std) == Layout.of(other.std):
+            return Diagonal(variance=jax.tree.map(jnp.add, self.variance, other.variance))
+        return super().__add__(other)
+
     def _with_std(self, std: Any) -> "Diagonal":
         return eqx.tree_at(lambda covariance: covariance.std, self, std)
 
@@ -93,7 +104,7 @@ class Dense(Covariance):
 
     def __init__(self, matrix: ArrayLike) -> None:
         given = numeric(matrix, "matrix")
-        if given.ndim != 2 or given.shape[0] != given.shape[1]:
+        if given.ndim != 2 or given.shape[0] != given.shape[1] or given.size == 0:
             raise InputError(f"A covariance `matrix` must be square, but has shape {given.shape}.")
         self.matrix = finite(given, "matrix")
         if isinstance(given, np.ndarray):
