@@ -25,9 +25,9 @@ from jaxda.sequential.seek import SEEK
 class EnKS(Method):
     """A filter whose every analysis also updates the last few estimates (Evensen 2003).
 
-    `result.mean[k]` is the estimate at time k from the observations up to time k + `lag`. The
-    filter's own is kept as "filter_mean" and "filter_std", and gives `result.final`. Inflation
-    counts as model error: it does not add to the covariance between times.
+    `result.mean[k]` is the estimate at time k from the observations up to time k + `lag`.
+    `result.final` is the filter's. Inflation counts as model error: it does not add to the
+    covariance between times.
 
     Args:
         filter: any ensemble filter, or SEEK. Without one, the `options` make an `ETKF` or, with
@@ -78,8 +78,7 @@ class EnKS(Method):
             system, workspace, carry[0], cycle, keys, carry[1]
         )
         oldest = self._describe(system, jax.tree.map(lambda leaf: leaf[:1], past))
-        fields = report.fields | {f"filter_{name}": report.fields[name] for name in ("mean", "std")}
-        fields |= {name: field[0] for name, field in oldest.items()}
+        fields = report.fields | {name: field[0] for name, field in oldest.items()}
         return (state, jax.tree.map(lambda leaf: leaf[1:], past)), report._replace(fields=fields)
 
     def gather(self, system: System, workspace: Workspace, carry: Any, reports: Report) -> Report:

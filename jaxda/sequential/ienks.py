@@ -65,14 +65,15 @@ class IEnKS(EnsembleMethod):
     Each observation is assimilated once, at the window's end, into the ensemble at its start.
     Each member's draws of the model error are estimated with it, so on a linear problem this is
     the `EnKS`. `result.mean[k]` is the estimate at time k from the observations up to time
-    k + `lag`. That at the window's end is kept as "filter_mean" and "filter_std". The options of
-    every `EnsembleMethod` act on the window's start.
+    k + `lag`. The options of every `EnsembleMethod` act on the window's start.
 
     Args:
         lag: the window's length, in intervals between analyses.
         iterations: the most in one cycle. Reaching it is usual in a very nonlinear cycle, so it is
             no warning: see the diagnostics "iterations" and "converged".
-        tolerance: a cycle has converged once a step is shorter, in standard deviations of the prior.
+        tolerance: a cycle has converged once a step is shorter, in prior standard deviations.
+        smooth: with False, `result.mean[k]` is the estimate at the end of the window that ends at
+            time k. Like a filter's, it uses no later observation.
     """
 
     lag: int = eqx.field(
@@ -87,6 +88,7 @@ class IEnKS(EnsembleMethod):
     tolerance: ArrayLike = eqx.field(
         default=1e-3, kw_only=True, converter=partial(non_negative, name="tolerance")
     )
+    smooth: bool = eqx.field(default=True, kw_only=True, static=True, converter=bool)
 
     def prepare(self, problem: Problem, schedule: Schedule) -> Timeline:
         """The timeline, begun at the start of the window that the background left open."""
@@ -166,7 +168,7 @@ class IEnKS(EnsembleMethod):
         start, trajectory, mixings = through_window(analysis, matrix)
 
         end = Cloud.of(trajectory[-1])
-        fields = self.describe(dynamics, Cloud.of(start)) | self.describe(dynamics, end, "filter_")
+        fields = self.describe(dynamics, Cloud.of(start) if self.smooth else end)
         fields |= self.describe(dynamics, found.forecast, "forecast_")
         log_likelihood, diagnostics = Innovations.of(batch, found.observed).statistics(batch)
         diagnostics |= {"iterations": found.count, "converged": found.change <= self.tolerance}
@@ -204,6 +206,8 @@ class IEnKS(EnsembleMethod):
     def gather(
         self, system: System, workspace: Workspace, carry: Window, reports: Report
     ) -> Report:
+        if not self.smooth:
+            return reports
         return close_window(reports, self.describe(system.dynamics, Cloud.of(carry.trajectory)))
 
     def finish(self, system: System, workspace: Workspace, carry: Window) -> Ensemble:

@@ -46,7 +46,7 @@ def add_error(
 
 
 def _orthonormal(columns: Float[Array, "m r"]) -> Float[Array, "m r"]:
-    """A basis of the span. A column that adds nothing comes out as zero, with finite derivatives."""
+    """A basis of the span. A column that adds nothing becomes zero, with finite derivatives."""
     norms = lax.stop_gradient(jnp.linalg.norm(columns, axis=0, keepdims=True))
     ridge = jnp.finfo(columns.dtype).eps ** 0.75 * jnp.eye(columns.shape[1])
     q, _ = jnp.linalg.qr(jnp.vstack([columns / jnp.where(norms > 0, norms, 1.0), ridge]))
