@@ -16,6 +16,7 @@ from .core.driver import analyse as analyse
 from .core.driver import assimilate as assimilate
 from .core.external import external as external
 from .core.observations import Observations as Observations
+from .core.parameters import with_parameters as with_parameters
 from .core.places import Grid as Grid
 from .core.places import Points as Points
 from .core.places import SpherePoints as SpherePoints
@@ -31,6 +32,7 @@ from .errors import JaxdaWarning as JaxdaWarning
 from .io.profile import Profile as Profile
 from .io.profile import read_profile as read_profile
 from .sequential.adaptive.estimator import Adaptive as Adaptive
+from .sequential.blue import blue as blue
 from .sequential.enkf import EnKF as EnKF
 from .sequential.enks import EnKS as EnKS
 from .sequential.ensrf import EnSRF as EnSRF
@@ -40,9 +42,15 @@ from .sequential.ienks import IEnKS as IEnKS
 from .sequential.kalman import KalmanFilter as KalmanFilter
 from .sequential.kalman_smoother import KalmanSmoother as KalmanSmoother
 from .sequential.letkf import LETKF as LETKF
+from .sequential.optimal_interpolation import OptimalInterpolation as OptimalInterpolation
 from .sequential.seek import SEEK as SEEK
+from .variational.descent import LBFGS as LBFGS
 from .variational.gauss_newton import GaussNewton as GaussNewton
+from .variational.var3d import FGAT as FGAT
 from .variational.var3d import Var3D as Var3D
+from .variational.var4d import BatchSmoother as BatchSmoother
+from .variational.var4d import IncrementalVar4D as IncrementalVar4D
+from .variational.var4d import Var4D as Var4D
 from .workflows.invert import invert as invert
 
 __version__: str

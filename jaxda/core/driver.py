@@ -27,7 +27,7 @@ def assimilate(
     method: Method,
     *,
     key: PRNGKeyArray | None = None,
-    keep: Iterable[str] = ("mean", "std"),
+    keep: Iterable[str] | None = None,
     throw: bool = True,
 ) -> Result:
     """Solve `problem` with `method`, as one compiled program that composes with JAX's transforms.
@@ -35,7 +35,8 @@ def assimilate(
     Args:
         key: needed if the method draws random numbers.
         keep: what to store at every analysis time, of "mean", "std", "forecast_mean",
-            "forecast_std" and "members". `result.final` is always there.
+            "forecast_std" and "members". The default is the first two. `result.final` is always
+            there.
         throw: raise `AssimilationError` if the run goes non-finite, and warn if a minimiser stops
             short. With False, look at `result.status`.
     """
@@ -47,15 +48,15 @@ def assimilate(
     _warn_of_time_correlation(problem, method)
     prepared = method.prepare(problem, schedule)
     key = checked_key(key, method.draws(problem))
-    kept = tuple(sorted({keep} if isinstance(keep, str) else set(keep)))
+    kept = None if keep is None else tuple(sorted({keep} if isinstance(keep, str) else set(keep)))
     outputs, status, counts = _run(System.build(problem, schedule), method, prepared, key, kept)
     if throw:
         outputs = enforce(status, schedule.times, outputs)
-    fields, log_likelihood, final, diagnostics = outputs
+    fields, log_likelihood, initial, final, diagnostics = outputs
     usage = Usage(*counts, largest_shift=schedule.largest_shift)
     times = HostArray(schedule.times)
     axes = tuple(method.diagnostic_axes.items())
-    return Result(times, fields, log_likelihood, final, status, usage, diagnostics, axes)
+    return Result(times, fields, log_likelihood, initial, final, status, usage, diagnostics, axes)
 
 
 def analyse(
@@ -73,7 +74,7 @@ def analyse(
 
 @eqx.filter_jit
 def _run(
-    system: System, method: Method, prepared: Any, key: PRNGKeyArray, keep: tuple[str, ...]
+    system: System, method: Method, prepared: Any, key: PRNGKeyArray, keep: tuple[str, ...] | None
 ) -> tuple[tuple[Any, ...], Status, tuple[Array, Array, Array]]:
     # An accelerator's default is to multiply float32 matrices with three digits.
     with jax.default_matmul_precision("highest"):
@@ -87,14 +88,18 @@ def _run(
             jnp.arange(method.turns(system, workspace)),
         )
         reports = method.gather(system, workspace, carry, reports)
+        initial = method.initial(system, workspace, carry)
         final = method.finish(system, workspace, carry)
+    if keep is None:
+        keep = tuple(name for name in ("mean", "std") if name in reports.fields)
     if unknown := [name for name in keep if name not in reports.fields]:
         raise InputError(
             f"`keep` names {unknown}, but {type(method).__name__} can keep only "
             f"{list(reports.fields)}."
         )
     fields = {name: system.layout.unflatten(reports.fields[name]) for name in keep}
-    outputs = (fields, jnp.sum(reports.log_likelihood), final, reports.diagnostics)
+    log_likelihood = None if reports.log_likelihood is None else jnp.sum(reports.log_likelihood)
+    outputs = (fields, log_likelihood, initial, final, reports.diagnostics)
     infinite = _infinite_observations(system)
     # A window or a smoother carries the damage to earlier cycles, so this cause goes first.
     codes = jnp.where(

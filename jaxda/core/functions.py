@@ -43,6 +43,11 @@ def as_function(function: Any, name: str) -> Callable[..., Any] | None:
     return _Plain(function) if is_leaf else function
 
 
+def unwrap(function: Callable[..., Any]) -> Any:
+    """The callable that the user gave to `as_function`."""
+    return function.function if isinstance(function, _Plain) else function
+
+
 def call(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
     """Call a user's function, and name it if JAX cannot trace it."""
     try:

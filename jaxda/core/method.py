@@ -20,7 +20,7 @@ class Report(NamedTuple):
     """
 
     fields: dict[str, Float[Array, "... n"]]
-    log_likelihood: Float[Array, ""]
+    log_likelihood: Float[Array, ""] | None
     code: Int[Array, ""]
     diagnostics: dict[str, Array]
     trail: Any = None
@@ -66,3 +66,7 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def finish(self, system: System, workspace: Any, carry: Any) -> Gaussian | Ensemble:
         """The last analysis."""
+
+    def initial(self, system: System, workspace: Any, carry: Any) -> Gaussian | Ensemble | None:
+        """The analysis at the start time, if the method makes one."""
+        return None

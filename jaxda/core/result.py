@@ -43,6 +43,7 @@ class Result(eqx.Module):
         mean, std: the analysis, like the state, with a leading axis over `times`.
         forecast_mean, forecast_std, members: likewise, when named in `keep=`.
         log_likelihood: of the innovations, with its constant, summed over the run.
+        initial: the analysis at the problem's `start`, from 4D-Var and the batch smoother.
         final: the last analysis. Continue from it with `background=final, start=times[-1]`.
         status: whether the run succeeded and, if not, where and why.
         usage: how many observations were used, missing or too early.
@@ -51,7 +52,8 @@ class Result(eqx.Module):
 
     _times: HostArray = eqx.field(static=True)
     _fields: dict[str, State]
-    log_likelihood: Float[Array, ""]
+    _log_likelihood: Float[Array, ""] | None
+    initial: Gaussian | Ensemble | None
     final: Gaussian | Ensemble
     status: Status
     usage: Usage
@@ -59,6 +61,8 @@ class Result(eqx.Module):
     _diagnostic_axes: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
 
     def _kept(self, name: str) -> State:
+        if name == "std" and self._log_likelihood is None:
+            raise InputError("This run has no `std`: its method was given rank=0.")
         if name not in self._fields:
             raise InputError(f"This run did not keep {name!r}: name it in assimilate(keep=...).")
         return self._fields[name]
@@ -66,6 +70,12 @@ class Result(eqx.Module):
     @property
     def times(self) -> np.ndarray:
         return self._times.values
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        if self._log_likelihood is None:
+            raise InputError("This run has no `log_likelihood`: its method was given rank=0.")
+        return self._log_likelihood
 
     @property
     def mean(self) -> State:
@@ -95,8 +105,10 @@ class Result(eqx.Module):
         """
         import xarray
 
-        runs = _axes("run", self.log_likelihood.ndim)
-        variables: dict[str, Any] = {"log_likelihood": (runs, np.asarray(self.log_likelihood))}
+        runs = _axes("run", self.status.code.ndim)
+        variables: dict[str, Any] = {}
+        if self._log_likelihood is not None:
+            variables["log_likelihood"] = (runs, np.asarray(self._log_likelihood))
         for kind, state in self._fields.items():
             leading = [*runs, "time", *(["member"] if kind == "members" else [])]
             names = Layout.of(state).names

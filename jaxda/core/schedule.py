@@ -18,10 +18,12 @@ _MOST_STEPS = 2**30
 class Schedule:
     """The cycles of a run: one for each model step that has observations.
 
+    Cycle c runs from model step `edges[c]` to `edges[c + 1]`.
     `rows` has a table for each instrument, which lists the rows of each cycle, padded with −1.
     """
 
     times: np.ndarray
+    edges: np.ndarray
     timeline: Timeline
     rows: tuple[np.ndarray, ...]
     largest_shift: float
@@ -55,7 +57,7 @@ def make_schedule(problem: Problem) -> Schedule:
         rows = rows[own[rows] >= 0]
         cycle = np.searchsorted(analysis_steps, own[rows])
         tables.append(pad_groups(cycle, rows, len(analysis_steps)))
-    return Schedule(analysis_times, timeline, tuple(tables), shift)
+    return Schedule(analysis_times, np.append(0, analysis_steps), timeline, tuple(tables), shift)
 
 
 def _nearest_steps(times: np.ndarray, start: float, dt: float) -> tuple[np.ndarray, float]:

@@ -15,19 +15,24 @@ from jaxda.errors import AssimilationError, JaxdaWarning
 
 
 class Code(enum.IntEnum):
-    """Codes from 1 to 9 leave a usable result. From 10 on, the run failed."""
+    """From 1, a minimiser stopped short. From 7, advice on a sound run. From 10, failure."""
 
     SUCCESS = 0
     ITERATION_LIMIT = 1
     STALLED = 2
+    MET_NAN = 3
+    RANK_TOO_LOW = 7
     INFINITE_OBSERVATION = 10
     FORECAST_NOT_FINITE = 11
     OPERATOR_NOT_FINITE = 12
     ANALYSIS_NOT_FINITE = 13
     GRADIENT_NOT_FINITE = 14
     BEYOND_REACH = 15
+    UNDETERMINED = 19
+    OPERATOR_TOO_WIDE = 20
 
 
+_FIRST_ADVICE = 7
 _FIRST_FAILURE = 10
 
 _CAUSES = {
@@ -35,6 +40,13 @@ _CAUSES = {
     "result is its best point",
     Code.STALLED: "the minimiser found no step that lowers the cost; the result is its best point. "
     "The model or operator may not be smooth there",
+    Code.MET_NAN: "the minimiser met a NaN or an infinity that it could not get round; the result "
+    "is its best point. Bounds may keep the state within the range of the model and operator",
+    Code.RANK_TOO_LOW: "the mean is sound, but the rank is too low to trust the uncertainty: the "
+    "observations inform more directions than were kept, so `std` is too large. Raise `rank`, or "
+    "give rank=0 to do without",
+    Code.UNDETERMINED: "the observations do not determine the whole state, as they must when "
+    "there is no background",
     Code.INFINITE_OBSERVATION: "an observation is infinite. Use NaN for a missing value",
     Code.FORECAST_NOT_FINITE: "the model's forecast is not finite. Its time step may be too long, "
     "or the background, an analysis or the inflation may have put the state outside its range",
@@ -43,6 +55,8 @@ _CAUSES = {
     "not positive, or the forecast may have grown until it overflowed",
     Code.GRADIENT_NOT_FINITE: "the gradient of the cost is not finite. Look for a square root, "
     "power or logarithm of zero in the model or operator",
+    Code.OPERATOR_TOO_WIDE: "an observation depends on too many numbers of the state for optimal "
+    "interpolation at this size. Use Var3D",
     Code.BEYOND_REACH: "the taper is wider than the neighbour search. Give it a larger `reach`",
 }
 
@@ -60,10 +74,10 @@ def not_finite(array: Array) -> Bool[Array, ""]:
 
 
 class Status(eqx.Module):
-    """The first failure of a run or, without one, the first minimisation that stopped short.
+    """A run's first failure; or else the first minimisation that stopped short; or else advice.
 
     `cycle` indexes `result.times`, and is −1 on success. Under `vmap`, each run has its own entry.
-    A status is true when every run succeeded.
+    A status is true when every run succeeded, with or without advice.
     """
 
     code: Int[Array, "..."]
@@ -71,13 +85,12 @@ class Status(eqx.Module):
 
     @classmethod
     def of(cls, codes: Int[Array, " cycles"]) -> "Status":
-        failed = codes >= _FIRST_FAILURE
-        cycle = jnp.where(jnp.any(failed), jnp.argmax(failed), jnp.argmax(codes != 0))
+        cycle = jnp.argmax(_severity(codes))
         return cls(codes[cycle], jnp.where(codes[cycle] == 0, -1, cycle))
 
     @property
     def ok(self) -> Bool[Array, "..."]:
-        return self.code == int(Code.SUCCESS)
+        return _severity(self.code) <= 1
 
     @property
     def message(self) -> str:
@@ -93,11 +106,16 @@ class Status(eqx.Module):
         return "Status(<traced>)" if known(self.code) is None else f"Status({self.message!r})"
 
 
+def _severity(code: Any) -> Any:
+    advice = (code >= _FIRST_ADVICE) & (code < _FIRST_FAILURE)
+    return 2 * (code > 0).astype(int) - advice.astype(int) + (code >= _FIRST_FAILURE).astype(int)
+
+
 def _describe(code: np.ndarray, cycle: np.ndarray, times: np.ndarray | None = None) -> str:
     bad = np.flatnonzero(code)
     if not bad.size:
         return "success"
-    first = bad[np.argmax(code.ravel()[bad] >= _FIRST_FAILURE)]
+    first = bad[np.argmax(_severity(code.ravel()[bad]))]
     index = int(cycle.ravel()[first])
     run = f"{bad.size} of {code.size} runs had trouble. In run {first}: " if code.ndim else ""
     time = "" if times is None else f" (t = {times[index]:g})"

@@ -11,32 +11,24 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxda.core.arrays import positive_number, whole_number
-from jaxda.core.status import Code, first_code, not_finite
+from jaxda.core.status import Code, first_code
 from jaxda.linalg.branching import replace_if
-from jaxda.variational.minimizer import Minimizer, Progress, Residual, record
+from jaxda.variational.cost import Cost, Point, Vector
+from jaxda.variational.minimizer import RUNNING, Minimizer, Progress
 
-_RUNNING = -1
 _MOST_TRIALS = 40
 
 
-def linearise(residual: Residual, v: Array) -> tuple[Float[Array, " p"], Float[Array, "p m"]]:
-    """r(v) and its Jacobian G, by whichever mode of differentiation needs fewer passes."""
-    r, tangent = jax.linearize(residual, v)
-    if len(v) <= 2 * len(r):
-        return r, jax.vmap(tangent, out_axes=1)(jnp.eye(len(v)))
-    return r, jax.vmap(jax.linear_transpose(tangent, v))(jnp.eye(len(r)))[0]
-
-
-def hessian_root(jacobian: Float[Array, "p m"], damping: ArrayLike = 1.0) -> Float[Array, "m m"]:
-    """A lower-triangular L with LLᵀ = GᵀG + damping × I, by QR, which does not square G."""
-    stacked = jnp.concatenate([jacobian, jnp.sqrt(damping) * jnp.eye(jacobian.shape[1])])
-    return jnp.linalg.qr(stacked, mode="r").T
+def hessian_root(jacobian: Float[Array, "p m"], diagonal: Vector) -> Float[Array, "m m"]:
+    """A lower-triangular L with LLᵀ = GᵀG + diag(`diagonal`), by QR, which does not square G."""
+    return jnp.linalg.qr(jnp.concatenate([jacobian, jnp.diag(jnp.sqrt(diagonal))]), mode="r").T
 
 
 class _Trial(NamedTuple):
     step: Array
     damping: Array  # for the next trial
     accepted: Array
+    met_nan: Array
     number: Array
 
 
@@ -54,86 +46,90 @@ class GaussNewton(Minimizer):
     max_iterations: int = eqx.field(static=True)
     tolerance: Float[Array, ""]
 
-    def __init__(self, *, max_iterations: int = 100, tolerance: ArrayLike = 1e-6) -> None:
+    def __init__(self, *, max_iterations: int = 100, tolerance: ArrayLike = 1e-8) -> None:
         self.max_iterations = whole_number(max_iterations, "max_iterations", 1)
         self.tolerance = positive_number(tolerance, "tolerance")
 
-    def solve_hessian(self, product: Callable[[Array], Array], rhs: Array) -> Array:
+    def solve_hessian(self, product: Callable[[Vector], Vector], rhs: Vector) -> Vector:
         return jnp.linalg.solve(jax.vmap(product)(jnp.eye(len(rhs))), rhs)
 
-    def search(self, residual: Residual, start: Array) -> tuple[Array, Progress]:
+    def search(self, cost: Cost) -> tuple[Vector, Progress]:
+        start, no = jnp.zeros(cost.size), jnp.array(False)
         eps = jnp.finfo(start.dtype).eps
 
         def iterate(carry: tuple[Array, Array, Progress]) -> tuple[Array, Array, Progress]:
-            v, damping, (_, iteration, history) = carry
-            r, jacobian = linearise(residual, v)
-            gradient = v + r @ jacobian
-            cost = (v @ v + r @ r) / 2
-            factor = _factoriser(jacobian)
-            white = solve_triangular(factor(jnp.ones(())), gradient, lower=True)
+            v, damping, progress = carry
+            linear = cost.linearise(v)[1]
+            r, jacobian = linear.value, cost.jacobian(linear)
+            point = Point(v, cost.terms(v, r), cost.weight * v + r @ jacobian)
+            progress = progress.record(point)
+            factor = _factoriser(cost, jacobian)
+            white = solve_triangular(factor(jnp.zeros(())), point.gradient, lower=True)
             remaining = white @ white  # twice the fall in cost that the undamped step promises
             code = first_code(
-                (not_finite(r), Code.OPERATOR_NOT_FINITE),
-                (not_finite(gradient), Code.GRADIENT_NOT_FINITE),
-                (remaining <= jnp.maximum(self.tolerance**2, 4 * eps * cost), Code.SUCCESS),
-                (iteration >= self.max_iterations, Code.ITERATION_LIMIT),
-                otherwise=_RUNNING,
+                *progress.failures_at_start(point),
+                (~point.finite, Code.MET_NAN),
+                (remaining <= jnp.maximum(self.tolerance**2, 4 * eps * point.cost), Code.SUCCESS),
+                (progress.at_limit, Code.ITERATION_LIMIT),
+                otherwise=RUNNING,
             )
             trial = lax.while_loop(
-                lambda t: (code == _RUNNING) & ~t.accepted & (t.number < _MOST_TRIALS),
-                lambda t: _try_step(residual, v, r, gradient, factor, t),
-                _Trial(jnp.zeros_like(v), damping, jnp.array(False), jnp.array(0)),
+                lambda t: (code == RUNNING) & ~t.accepted & (t.number < _MOST_TRIALS),
+                lambda t: _try_step(cost, point, r, factor, t),
+                _Trial(jnp.zeros_like(v), damping, no, no, jnp.array(0)),
             )
-            stuck = (code == _RUNNING) & ~trial.accepted
+            stuck = (code == RUNNING) & ~trial.accepted
             # So small a fall is lost in the round-off of a model: this is the minimum.
-            at_floor = remaining <= eps**0.5 * (1 + cost)
+            at_floor = remaining <= eps**0.5 * (1 + point.cost)
             code = first_code(
-                (stuck & at_floor, Code.SUCCESS), (stuck, Code.STALLED), otherwise=code
+                (stuck & at_floor, Code.SUCCESS),
+                (stuck & trial.met_nan, Code.MET_NAN),
+                (stuck, Code.STALLED),
+                otherwise=code,
             )
-            history = record(history, iteration, v, r, gradient)
-            progress = Progress(code, iteration + trial.accepted.astype(int), history)
-            return jnp.where(trial.accepted, v + trial.step, v), trial.damping, progress
+            v = jnp.where(trial.accepted, v + trial.step, v)
+            return v, trial.damping, progress._replace(code=code)
 
-        history = jnp.zeros((self.max_iterations + 1, 3))
-        first = (start, jnp.ones(()), Progress(jnp.int32(_RUNNING), jnp.zeros((), int), history))
-        v, _, progress = lax.while_loop(lambda carry: carry[2].code == _RUNNING, iterate, first)
+        first = (start, jnp.zeros(()), Progress.start(self.max_iterations))
+        v, _, progress = lax.while_loop(lambda carry: carry[2].code == RUNNING, iterate, first)
         return v, progress
 
 
-def _factoriser(jacobian: Array) -> Callable[[Array], Array]:
+def _factoriser(cost: Cost, jacobian: Array) -> Callable[[Array], Array]:
     """`hessian_root` for any damping, by the faster Cholesky where squaring G is harmless."""
     normal = jacobian.T @ jacobian
-    lost = jnp.finfo(normal.dtype).eps * jnp.trace(normal)
+    precision = jnp.finfo(normal.dtype)
+    lost = precision.eps * jnp.trace(normal)
+    least = jnp.where(cost.weight > 0, 1.0, precision.eps * lost + precision.tiny**0.5)
 
     def factor(damping: Array) -> Array:
-        root = jnp.linalg.cholesky(normal + damping * jnp.eye(len(normal)))
-        return replace_if(lost > 1e-3 * damping, lambda: hessian_root(jacobian, damping), root)
+        diagonal = least + damping
+        root = jnp.linalg.cholesky(normal + jnp.diag(diagonal))
+        harmful = lost > 1e-3 * jnp.min(diagonal)
+        return replace_if(harmful, lambda: hessian_root(jacobian, diagonal), root)
 
     return factor
 
 
 def _try_step(
-    residual: Residual,
-    v: Array,
-    r: Array,
-    gradient: Array,
-    factor: Callable[[Array], Array],
-    last: _Trial,
+    cost: Cost, point: Point, r: Array, factor: Callable[[Array], Array], last: _Trial
 ) -> _Trial:
     """Take one damped step, and set the damping by how well the quadratic model foretold it."""
     root = factor(last.damping)
     step = -solve_triangular(
-        root, solve_triangular(root, gradient, lower=True), lower=True, trans=1
+        root, solve_triangular(root, point.gradient, lower=True), lower=True, trans=1
     )
-    promised = ((last.damping - 1) * step @ step - gradient @ step) / 2
-    new = residual(v + step)
-    fall = -(step @ (2 * v + step) + (new - r) @ (new + r)) / 2
+    promised = (last.damping * step @ step - point.gradient @ step) / 2
+    new = cost.residual(point.v + step)
+    fall = -((cost.weight * step) @ (2 * point.v + step) + (new - r) @ (new + r)) / 2
     ratio = jnp.where(jnp.isfinite(fall), fall / promised, -1.0)
     # This much more damping about halves the step (Hebden's estimate).
     halving = step @ step / jnp.sum(solve_triangular(root, step, lower=True) ** 2)
+    least = float(cost.use_background)
     damping = jnp.where(
         ratio > 0.25,
-        jnp.maximum(1.0, last.damping * jnp.where(ratio > 0.75, 0.1, 0.7)),
+        jnp.maximum(0.0, (least + last.damping) * jnp.where(ratio > 0.75, 0.1, 0.7) - least),
         last.damping + halving,
     )
-    return _Trial(step, damping, ratio > 1e-3, last.number + 1)
+    met_nan = last.met_nan | ~jnp.all(jnp.isfinite(new))
+    return _Trial(step, damping, ratio > 1e-3, met_nan, last.number + 1)

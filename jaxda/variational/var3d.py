@@ -1,90 +1,102 @@
-"""3D-Var: one variational analysis at each observation time."""
+"""3D-Var and FGAT: the increment does not move with the flow."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, ArrayLike
 
-from jaxda.core.beliefs import Gaussian
 from jaxda.core.covariance.base import Covariance
-from jaxda.core.covariance.matrices import LowRank
-from jaxda.core.keys import Keys
-from jaxda.core.method import Method, Report
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
-from jaxda.core.status import Code, first_code, not_finite
 from jaxda.core.system import System
-from jaxda.errors import InputError
 from jaxda.linalg.roots import safe_sqrt
-from jaxda.variational.gauss_newton import GaussNewton, hessian_root, linearise
+from jaxda.variational.curvature import Curvature
+from jaxda.variational.method import Path, Variational, Workspace
 from jaxda.variational.minimizer import Minimizer
+from jaxda.variational.plan import MEMORY, Sizes, default_gauss_newton
+from jaxda.variational.trajectory import make_limiter
+from jaxda.variational.updated import Updated
+from jaxda.variational.windows import Length, Window, checked_lengths
 
-_MOST_ENTRIES = 200_000_000
 
+class FGAT(Variational):
+    """3D-Var with the first guess at the appropriate time.
 
-class Var3D(Method):
-    """Minimise J = ½‖x − xᵇ‖²_B⁻¹ + ½‖y − H(x)‖²_R⁻¹ at each time, for any smooth H.
-
-    B is the background's covariance at every cycle, and may be singular: the control is v, with
-    x = xᵇ + B^(1/2) v. The analysis covariance is the inverse of the Gauss-Newton Hessian, and
-    the log-likelihood is Laplace's approximation; both are exact for a linear H.
+    Each observation is compared with the forecast at its own time, and one increment is added to
+    the whole window. The model is never differentiated. The arguments are those of `Var4D`.
     """
 
-    minimizer: Minimizer
+    def __init__(
+        self,
+        *,
+        window: Length | None = None,
+        minimizer: Any = None,
+        max_iterations: int | None = None,
+        tolerance: ArrayLike | None = None,
+        rank: int | None = None,
+        use_background: bool = True,
+        memory: float = MEMORY,
+    ) -> None:
+        self.window, self.shift = checked_lengths(window, None)
+        self._configure(minimizer, max_iterations, tolerance, rank, use_background, memory)
 
-    def __init__(self, *, minimizer: Minimizer | None = None) -> None:
-        self.minimizer = GaussNewton() if minimizer is None else minimizer
-        if not isinstance(self.minimizer, Minimizer):
-            raise InputError(f"`minimizer` must be one such as GaussNewton(), not {minimizer!r}.")
+    def prepare(self, problem: Problem, schedule: Schedule) -> Window:
+        return super().prepare(problem, schedule).without_legs()
 
-    def prepare(self, problem: Problem, schedule: Schedule) -> None:
-        covariance = problem.background.covariance
-        if covariance.size * covariance.noise_size > _MOST_ENTRIES:
-            raise InputError(
-                f"Var3D holds dense matrices, and a `background` with {covariance.size} unknowns "
-                "is too large for that. Use a LowRank covariance, or the LETKF."
-            )
+    def _path(self, system: System, workspace: Workspace, window: Window, start: Array) -> Path:
+        dynamics, covariance = system.dynamics, workspace.covariance
 
-    def start(self, system: System, prepared: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
-        b = system.background.covariance.factorise()
-        return b, (system.layout.flatten(system.background.mean), jnp.zeros((b.size, b.noise_size)))
+        def advance(x: Array, cycle: Array) -> tuple[Array, Array]:
+            x = lax.cond(cycle >= 0, lambda: dynamics.forecast(x, cycle), lambda: x)
+            return x, x
 
-    def step(
-        self, system: System, workspace: Covariance, carry: Any, cycle: Array, keys: Keys
-    ) -> tuple[Any, Report]:
-        b, batch = workspace, system.batch(cycle)
-        forecast = system.dynamics.forecast(carry[0], cycle)
+        forecasts = lax.scan(advance, start, window.cycles)[1]
+        limit = jax.vmap(make_limiter(dynamics, covariance))
 
-        def residual(v: Array) -> Array:
-            return batch.error.whiten(batch.predict(forecast + b.sqrt(v)) - batch.values)
+        def path(v: Array) -> tuple[Array, Array]:
+            free = forecasts + covariance.sqrt(v)[None, :]
+            return limit(free), free
 
-        v, progress = self.minimizer.minimize(residual, b.noise_size)
-        analysis = forecast + b.sqrt(v)
+        return path
 
-        # With LLᵀ the Hessian in v, Pᵃ has the root B^(1/2) L⁻ᵀ.
-        r, jacobian = linearise(residual, v)
-        lower = hessian_root(jacobian)
-        root = jax.vmap(b.sqrt, out_axes=1)(solve_triangular(lower, jnp.eye(len(v)), lower=True))
-        log_determinant = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(lower))))
+    def _default_minimizer(self, sizes: Sizes, cycled: bool) -> Minimizer:
+        return default_gauss_newton(sizes)
 
-        fields = {
-            "mean": analysis,
-            "std": safe_sqrt(jnp.sum(root**2, axis=1)),
-            "forecast_mean": forecast,
-            "forecast_std": safe_sqrt(b.diagonal()),
-        }
-        code = first_code(
-            (not_finite(forecast), Code.FORECAST_NOT_FINITE),
-            (
-                not_finite(analysis) | not_finite(batch.error.log_determinant()),
-                Code.ANALYSIS_NOT_FINITE,
-            ),
-            otherwise=progress.code,
-        )
-        log_likelihood = batch.log_density(v @ v + r @ r, log_determinant)
-        return (analysis, root), Report(fields, log_likelihood, code, progress.diagnostics())
+    def _row_count(self, workspace: Workspace) -> int:
+        return workspace.rank
 
-    def finish(self, system: System, workspace: Any, carry: Any) -> Gaussian:
-        return Gaussian(system.layout.unflatten(carry[0]), LowRank(carry[1]))
+    def _rows(self, workspace: Workspace, curvature: Curvature) -> tuple[Array, float, Any]:
+        assert curvature.basis is not None
+        return curvature.basis, -1.0, workspace.covariance.diagonal()[None, :]
+
+    def _fixed_fields(self, workspace: Workspace, slots: int) -> dict[str, Array]:
+        return {"forecast_std": jnp.tile(safe_sqrt(workspace.covariance.diagonal()), (slots, 1))}
+
+    def _covariance(self, workspace: Workspace, rows: Array, basis: Array | None) -> Covariance:
+        if basis is None:
+            return super()._covariance(workspace, rows, basis)
+        return Updated(workspace.covariance, basis, rows[len(basis) :], rows[: len(basis)])
+
+
+class Var3D(FGAT):
+    """Minimise J = ½‖x − xᵇ‖²_B⁻¹ + ½‖y − H(x)‖²_R⁻¹ at each time, for any smooth H.
+
+    B is the background's covariance at every cycle, and may be singular. The minimiser is
+    Gauss-Newton unless given: dense for up to 1,000 unknowns, and matrix-free beyond. The other
+    arguments are those of `Var4D`.
+    """
+
+    def __init__(
+        self,
+        *,
+        minimizer: Any = None,
+        max_iterations: int | None = None,
+        tolerance: ArrayLike | None = None,
+        rank: int | None = None,
+        use_background: bool = True,
+        memory: float = MEMORY,
+    ) -> None:
+        self.window = self.shift = 1
+        self._configure(minimizer, max_iterations, tolerance, rank, use_background, memory)

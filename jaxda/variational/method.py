@@ -1,0 +1,267 @@
+"""What the variational methods share: in each window, minimise, then invert the Hessian."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxda.core.arrays import positive_number, whole_number
+from jaxda.core.beliefs import Gaussian
+from jaxda.core.covariance.base import Covariance
+from jaxda.core.covariance.matrices import Dense, LowRank
+from jaxda.core.derivatives import require_adjoint
+from jaxda.core.keys import Keys
+from jaxda.core.method import Method, Report
+from jaxda.core.problem import Problem
+from jaxda.core.schedule import Schedule
+from jaxda.core.status import Code, first_code
+from jaxda.core.system import System
+from jaxda.linalg.roots import safe_sqrt
+from jaxda.variational.cost import Cost, Linear, Vector, linearise
+from jaxda.variational.curvature import Curvature, Spread, invert_hessian, propagate
+from jaxda.variational.minimizer import HISTORY, Minimizer, choose, minimize
+from jaxda.variational.misfit import Misfit, make_misfit, misfit_width
+from jaxda.variational.plan import Sizes, as_minimizer, choose_rank, with_limits
+from jaxda.variational.windows import Length, Window, make_windows
+
+_STATIC = "static_covariance"
+
+Path = Callable[[Vector], tuple[Float[Array, "stops n"], Float[Array, "stops n"]]]
+"""From the control to the states at a window's stops: within bounds, and as the spread sees them."""
+
+
+class Workspace(NamedTuple):
+    """What stays the same from window to window. `rank` 0 means no uncertainty."""
+
+    windows: Window
+    covariance: Covariance
+    minimizer: Minimizer
+    sizes: Sizes
+    rank: int
+    forward_mode: bool
+    tape: int
+
+
+class Estimate(NamedTuple):
+    """An analysis, with the images of the rows that its covariance is made from."""
+
+    mean: Float[Array, " n"]
+    rows: Float[Array, "k n"]
+
+
+class Carry(NamedTuple):
+    start: Float[Array, " n"]  # the next window's background
+    first: Estimate
+    last: Estimate
+    basis: Float[Array, "k m"] | None
+
+
+class Variational(Method):
+    """The base of `Var3D`, `FGAT`, `Var4D`, `IncrementalVar4D` and `BatchSmoother`."""
+
+    window: Length | None = eqx.field(static=True)
+    shift: Length | None = eqx.field(static=True)
+    minimizer: Minimizer | None
+    max_iterations: int | None = eqx.field(static=True)
+    tolerance: Float[Array, ""] | None
+    rank: int | None = eqx.field(static=True)
+    use_background: bool = eqx.field(static=True)
+    memory: int = eqx.field(static=True)
+
+    diagnostic_axes: ClassVar[dict[str, tuple[str, ...]]] = {
+        "iterations": ("window",),
+        "evaluations": ("window",),
+        **dict.fromkeys(HISTORY, ("window", "iteration")),
+    }
+
+    def _configure(
+        self,
+        minimizer: Any,
+        max_iterations: int | None,
+        tolerance: ArrayLike | None,
+        rank: int | None,
+        use_background: bool,
+        memory: float,
+    ) -> None:
+        self.minimizer = as_minimizer(minimizer)
+        self.max_iterations = (
+            None if max_iterations is None else whole_number(max_iterations, "max_iterations", 1)
+        )
+        self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
+        self.rank = None if rank is None else whole_number(rank, "rank", 0)
+        self.use_background = bool(use_background)
+        self.memory = whole_number(
+            int(memory) if isinstance(memory, float) else memory, "memory", 1
+        )
+
+    @abc.abstractmethod
+    def _path(self, system: System, workspace: Workspace, window: Window, start: Array) -> Path:
+        """For a window whose background is `start`."""
+
+    @abc.abstractmethod
+    def _default_minimizer(self, sizes: Sizes, cycled: bool) -> Minimizer: ...
+
+    @abc.abstractmethod
+    def _rows(self, workspace: Workspace, curvature: Curvature) -> tuple[Array, float, Any]:
+        """What stands for the part outside the basis: rows, their weight, and a fixed variance."""
+
+    @abc.abstractmethod
+    def _row_count(self, workspace: Workspace) -> int:
+        """How many of those rows there are."""
+
+    def _model_needs(self, system: System, windows: Window) -> tuple[int, bool, int]:
+        """The model errors' share of the control, whether there is a forward mode, and the tape."""
+        return 0, True, 0
+
+    def _exact(self) -> bool:
+        return True
+
+    def _cycles(self, system: System) -> bool:
+        """Whether B is static: it is then kept for a continuation, in place of the posterior."""
+        return self.window is not None and system.dynamics.model is not None
+
+    def prepare(self, problem: Problem, schedule: Schedule) -> Window:
+        return make_windows(schedule.edges, problem.dt or 1.0, self.window, self.shift)
+
+    def turns(self, system: System, workspace: Workspace) -> int:
+        return len(workspace.windows.cycles)
+
+    def start(self, system: System, prepared: Window, key: PRNGKeyArray) -> tuple[Workspace, Carry]:
+        background, n = system.background, system.layout.size
+        memory = background.memory if self._cycles(system) else {}
+        covariance = memory.get(_STATIC, background.covariance).factorise()
+        errors, forward_mode, tape = self._model_needs(system, prepared)
+        for each in system.instruments:
+
+            def observe(x: Array, each: Any = each) -> Array:
+                return each.predict(system.layout.unflatten(x), jnp.array(0))
+
+            forward_mode &= require_adjoint(observe, n, f"{each.name}.operator").forward_mode
+        slots, stops = prepared.cycles.shape[1], prepared.begins.shape[1] + 1
+        control, residual = covariance.noise_size + errors, slots * misfit_width(system)
+        sizes = Sizes(n, control, residual, control + residual + (slots + stops) * n, self.memory)
+        minimizer = self.minimizer or self._default_minimizer(sizes, len(prepared.cycles) > 1)
+        minimizer = with_limits(minimizer, self.max_iterations, self.tolerance)
+        rank = choose_rank(self.rank, sizes, minimizer, self.use_background)
+        workspace = Workspace(prepared, covariance, minimizer, sizes, rank, forward_mode, tape)
+        mean = system.layout.flatten(background.mean)
+        partial = 0 < rank < control
+        estimate = Estimate(mean, jnp.zeros((rank + partial * self._row_count(workspace), n)))
+        basis = jnp.zeros((rank, control)) if partial else None
+        return workspace, Carry(mean, estimate, estimate, basis)
+
+    def step(
+        self, system: System, workspace: Workspace, carry: Carry, cycle: Array, keys: Keys
+    ) -> tuple[Carry, Report]:
+        window, sizes = workspace.windows[cycle], workspace.sizes
+        path = self._path(system, workspace, window, carry.start)
+        misfit = make_misfit(system, window.cycles)
+        zero = jnp.zeros(sizes.control)
+
+        def outputs(v: Vector) -> tuple[Array, Array, Array, Array]:
+            states, free = path(v)
+            return free[window.stops], free[0], misfit.residual(states[window.stops]), states
+
+        cost = Cost(
+            eqx.filter_closure_convert(lambda v: outputs(v)[2].ravel(), zero),
+            sizes.control,
+            workspace.covariance.noise_size,
+            self.use_background,
+            workspace.forward_mode,
+            self._exact(),
+            sizes.batch,
+        )
+        v, progress = minimize(cost, workspace.minimizer)
+        linear = linearise(outputs, v, workspace.forward_mode) if workspace.rank else None
+        *_, r, states = outputs(v) if linear is None else linear.value
+
+        fields = {"mean": states[window.stops], "forecast_mean": path(zero)[0][window.stops]}
+        share = misfit.counts.astype(float) / jnp.maximum(jnp.sum(misfit.counts), 1).astype(float)
+        chi_squared = jnp.sum(r**2, axis=1) + share * (v @ (cost.weight * v))
+        timed = {"chi_squared": chi_squared, "observations": misfit.counts}
+        first, last = carry.first._replace(mean=states[0]), carry.last._replace(mean=states[-1])
+        code, log_likelihood, basis = progress.code, None, None
+        if linear is not None:
+            curvature, spread = self._uncertainty(workspace, cost, linear)
+            fields["std"], timed["dfs"] = safe_sqrt(spread.variance), spread.signal
+            first, last = first._replace(rows=spread.first), last._replace(rows=spread.last)
+            log_likelihood, basis = _laplace(chi_squared, curvature, misfit), curvature.basis
+            code = _worse(code, curvature.code, spread.variance)
+        fields |= self._fixed_fields(workspace, len(r))
+        codes = _codes(fields["mean"], r, misfit, code)
+        carry = Carry(states[window.onward], choose(cycle == 0, first, carry.first), last, basis)
+        return carry, Report(fields, log_likelihood, codes, progress.diagnostics(), timed)
+
+    def _fixed_fields(self, workspace: Workspace, slots: int) -> dict[str, Array]:
+        return {}
+
+    def _uncertainty(
+        self, workspace: Workspace, cost: Cost, linear: Linear
+    ) -> tuple[Curvature, Spread]:
+        *zeros, r, states = jax.tree.map(jnp.zeros_like, linear.value)
+        of_residual = Linear(
+            r.ravel(),
+            lambda step: linear.tangent(step)[2].ravel(),
+            lambda weights: linear.adjoint((*zeros, weights.reshape(r.shape), states)),
+        )
+        sizes = workspace.sizes
+        curvature = invert_hessian(cost, of_residual, workspace.rank, sizes.jacobian_fits)
+        rows, weights, fixed = curvature.root, jnp.ones((workspace.rank, 2)), 0.0
+        if curvature.basis is not None:
+            more, weight, fixed = self._rows(workspace, curvature)
+            rows = jnp.concatenate([rows, more])
+            weights = jnp.concatenate([weights, jnp.zeros((len(more), 2)).at[:, 0].set(weight)])
+        spread = propagate(lambda step: linear.tangent(step)[:3], rows, weights, sizes.batch)
+        return curvature, spread._replace(variance=jnp.maximum(spread.variance + fixed, 0.0))
+
+    def gather(self, system: System, workspace: Workspace, carry: Carry, reports: Report) -> Report:
+        fields, code, timed = jax.tree.map(
+            lambda table: workspace.windows.by_cycle(table, system.cycles),
+            (reports.fields, reports.code, reports.trail),
+        )
+        return Report(fields, reports.log_likelihood, code, reports.diagnostics | timed)
+
+    def finish(self, system: System, workspace: Workspace, carry: Carry) -> Gaussian:
+        memory = {_STATIC: workspace.covariance} if self._cycles(system) else {}
+        covariance = self._covariance(workspace, carry.last.rows, carry.basis)
+        return Gaussian(system.layout.unflatten(carry.last.mean), covariance, memory=memory)
+
+    def _covariance(self, workspace: Workspace, rows: Array, basis: Array | None) -> Covariance:
+        if workspace.rank == 0:
+            return workspace.covariance
+        return LowRank(rows.T) if len(rows) <= rows.shape[1] else Dense(rows.T @ rows)
+
+
+def _laplace(chi_squared: Array, curvature: Curvature, misfit: Misfit) -> Array:
+    """ln p(y), which is exact for a linear problem."""
+    constant = jnp.sum(misfit.counts).astype(float) * math.log(2 * math.pi)
+    determinants = curvature.log_determinant + misfit.log_determinant
+    return -(jnp.sum(chi_squared) + determinants + constant) / 2
+
+
+def _worse(search: Array, hessian: Array, variance: Array) -> Array:
+    broken = ~jnp.all(jnp.isfinite(variance)) & (search < int(Code.INFINITE_OBSERVATION))
+    return first_code(
+        (hessian == int(Code.UNDETERMINED), Code.UNDETERMINED),
+        (broken, Code.GRADIENT_NOT_FINITE),
+        otherwise=jnp.where(search == 0, hessian, search),
+    )
+
+
+def _codes(states: Array, r: Array, misfit: Misfit, code: Array) -> Array:
+    """One for each slot. A minimiser that fails at its start returns it, so these are forecasts."""
+    lost, unseen = (~jnp.all(jnp.isfinite(table), axis=1) for table in (states, r))
+    singular = ~jnp.isfinite(misfit.log_determinant)
+    return first_code(
+        (lost, Code.FORECAST_NOT_FINITE),
+        (jnp.any(lost), Code.SUCCESS),
+        (singular, Code.ANALYSIS_NOT_FINITE),
+        (unseen, Code.OPERATOR_NOT_FINITE),
+        (jnp.any(unseen), Code.SUCCESS),
+        otherwise=jnp.broadcast_to(code, lost.shape),
+    )
