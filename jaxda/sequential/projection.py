@@ -66,7 +66,11 @@ class Stencils(eqx.Module):
         def stencil(i: Array) -> tuple[Array, Array, Array]:
             row = jacobian_row(i)
             columns, count = _non_zero(lax.stop_gradient(row) != 0, slots)
-            return columns, jnp.where(jnp.arange(slots) < count, row[columns], 0.0), count
+            return (
+                columns,
+                jnp.where(jnp.arange(slots) < count.astype(int), row[columns], 0.0),
+                count,
+            )
 
         at_once = max(1, _JACOBIAN_ENTRIES_AT_ONCE // (b.size + p))
         columns, weights, counts = map_in_chunks(jax.vmap(stencil), jnp.arange(p), at_once)
