@@ -2,8 +2,15 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 from hypothesis import settings
+
+# The tests spend most of their time compiling, and these flags cut that by more than half.
+_FLAGS = ["--xla_backend_optimization_level=1"]
+if jaxlib.__version__.startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
