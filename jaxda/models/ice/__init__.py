@@ -1,6 +1,22 @@
 """Glacier flow along a line, in metres, years and pascals."""
 
 from jaxda.models.ice.flowline import CalvingFront, Divide, Flowline, PrescribedSpeed, Velocity
+from jaxda.models.ice.ice_sheet import Budget, IceSheet
+from jaxda.models.ice.operators import BedElevation, ElevationTrend, SurfaceElevation, SurfaceSpeed
 from jaxda.models.ice.physics import Geometry, Ice
 
-__all__ = ["CalvingFront", "Divide", "Flowline", "Geometry", "Ice", "PrescribedSpeed", "Velocity"]
+__all__ = [
+    "BedElevation",
+    "Budget",
+    "CalvingFront",
+    "Divide",
+    "ElevationTrend",
+    "Flowline",
+    "Geometry",
+    "Ice",
+    "IceSheet",
+    "PrescribedSpeed",
+    "SurfaceElevation",
+    "SurfaceSpeed",
+    "Velocity",
+]

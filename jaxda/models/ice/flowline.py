@@ -9,7 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxda.errors import InputError
-from jaxda.models.ice.physics import GLEN_EXPONENT, Geometry, Ice, shallow_ice_speeds
+from jaxda.models.ice.physics import (
+    GLEN_EXPONENT,
+    Geometry,
+    Ice,
+    shallow_ice_softness,
+    shallow_ice_speeds,
+)
 from jaxda.models.ice.shallow_shelf import Balance, PowerLaw, solve_balance
 
 _FILM = 1e-3  # m, the thinnest membrane, so that ice-free cells keep a defined speed
@@ -47,6 +53,16 @@ class Velocity(NamedTuple):
     converged: Bool[Array, ""]
 
 
+class Flow(NamedTuple):
+    """A velocity, and how it responds to the geometry, which an implicit time step needs."""
+
+    velocity: Velocity
+    balance: Balance
+    deformation: Float[Array, " n+1"]  # U, the depth-averaged speed less the sliding
+    mobility: Float[Array, " n+1"]  # −∂U/∂(slope)
+    celerity: Float[Array, " n+1"]  # ∂(flux)/∂H at a fixed slope and sliding
+
+
 class Flowline(eqx.Module):
     """A flowline on a staggered grid: geometry at the nodes ``x``, velocity at the ``edges``.
 
@@ -58,6 +74,7 @@ class Flowline(eqx.Module):
         streams: which nodes may slide when grounded; by default all. Floating ice always does.
         strain_rate_floor: 1/yr, below which Glen's viscosity stops growing.
         tolerance: on the relative change of the sliding; by default set by the precision.
+        deformation: a factor on the shallow-ice speed, one or one for each node; 0 leaves the SSA.
     """
 
     x: Float[Array, " n"] = eqx.field(converter=lambda x: jnp.asarray(x, float))
@@ -69,6 +86,7 @@ class Flowline(eqx.Module):
     strain_rate_floor: float = 1e-6
     tolerance: float | None = eqx.field(default=None, static=True)
     max_iterations: int = eqx.field(default=100, static=True)
+    deformation: ArrayLike = 1.0
 
     def __check_init__(self) -> None:
         if self.x.ndim != 1 or self.x.size < 3:
@@ -82,7 +100,7 @@ class Flowline(eqx.Module):
     @property
     def edges(self) -> Float[Array, " n+1"]:
         """The two ends and the midpoints between the nodes."""
-        return _to_edges(self.x)
+        return to_edges(self.x)
 
     def velocity(
         self,
@@ -102,19 +120,36 @@ class Flowline(eqx.Module):
             guess: a sliding velocity to start from, such as the last time step's.
             throw: whether a failed solve raises. If not, it gives NaN and ``converged=False``.
         """
-        n, ice = self.x.size, self.ice
-        thickness = self._field("thickness", geometry.thickness, n)
-        surface = self._field("surface", geometry.surface, n)
-        grounded = jnp.pad(self._field("grounded", geometry.grounded, n - 1), 1, mode="edge")
-        bed = grounded * _to_edges(self._field("friction", friction, n))
-        sides = (1 - grounded) * _to_edges(self._field("shelf_friction", shelf_friction, n))
-        rate_factor = self._field("rate_factor", ice.rate_factor, n)
-        fluidity = self._field("fluidity", ice.fluidity, n)
-
-        stress = -ice.density * ice.gravity * _to_edges(thickness) * self._slope(surface)
-        mean, top = shallow_ice_speeds(
-            _to_edges(thickness), stress, _to_edges(rate_factor), _to_edges(fluidity)
+        flow = self.flow(
+            geometry, friction, shelf_friction=shelf_friction, guess=guess, throw=throw
         )
+        return flow.velocity
+
+    def flow(
+        self,
+        geometry: Geometry,
+        friction: ArrayLike,
+        *,
+        shelf_friction: ArrayLike = 0.0,
+        guess: Float[Array, " n+1"] | None = None,
+        throw: bool = True,
+    ) -> Flow:
+        """`velocity`, with its linearisation."""
+        n, ice = self.x.size, self.ice
+        thickness = self.field("thickness", geometry.thickness)
+        surface = self.field("surface", geometry.surface)
+        grounded = jnp.pad(self.field("grounded", geometry.grounded, n - 1), 1, mode="edge")
+        bed = grounded * to_edges(self.field("friction", friction))
+        sides = (1 - grounded) * to_edges(self.field("shelf_friction", shelf_friction))
+        rate_factor = self.field("rate_factor", ice.rate_factor)
+        fluidity = self.field("fluidity", ice.fluidity)
+
+        weight = ice.density * ice.gravity * to_edges(thickness)
+        stress = -weight * self._slope(surface)
+        column = to_edges(thickness), stress, to_edges(rate_factor), to_edges(fluidity)
+        mean, top = shallow_ice_speeds(*column)
+        shear = grounded * to_edges(self.field("deformation", self.deformation))
+        softness = shear * shallow_ice_softness(*column)
 
         span = jnp.pad(jnp.diff(self.x), 1)  # the length of ice that each edge stands for
         drag = self._power_law(span * (bed + sides), self.friction_exponent, _SPEED_FLOOR)
@@ -123,7 +158,7 @@ class Flowline(eqx.Module):
         balance = Balance(
             jnp.diff(self.edges), membrane, drag, span * stress + pull, held, held_speed
         )
-        start = self._field("guess", 0.0 if guess is None else guess, n + 1)
+        start = self.field("guess", 0.0 if guess is None else guess, n + 1)
         tolerance = self.tolerance or float(jnp.finfo(self.x.dtype).eps) ** 0.6
         sliding = solve_balance(balance, start, tolerance, self.max_iterations)
 
@@ -136,17 +171,21 @@ class Flowline(eqx.Module):
             )
             sliding = eqx.error_if(sliding, ~converged, message)
         unit_drag = drag._replace(coefficient=jnp.ones_like(span)).force(sliding)
-        return Velocity(
+        velocity = Velocity(
             sliding=sliding,
-            depth_averaged=sliding + grounded * mean,
-            surface=sliding + grounded * top,
+            depth_averaged=sliding + shear * mean,
+            surface=sliding + shear * top,
             driving_stress=stress,
             basal_drag=bed * unit_drag,
             side_drag=sides * unit_drag,
             converged=converged,
         )
+        celerity = sliding + 2 * shear * mean + softness * stress
+        return Flow(velocity, balance, shear * mean, softness * weight, celerity)
 
-    def _field(self, name: str, value: ArrayLike, size: int) -> Array:
+    def field(self, name: str, value: ArrayLike, size: int | None = None) -> Array:
+        """One number or an array as `size` values, by default one for each node."""
+        size = size or self.x.size
         array = jnp.asarray(value, self.x.dtype)
         if array.shape not in ((), (size,)):
             raise InputError(
@@ -163,7 +202,7 @@ class Flowline(eqx.Module):
         """The depth-integrated tension 4Hη ∂u/∂x in each cell."""
         thickness = jnp.maximum(thickness, _FILM)
         if self.ice.viscosity is not None:
-            viscosity = self._field("viscosity", self.ice.viscosity, self.x.size)
+            viscosity = self.field("viscosity", self.ice.viscosity)
             return self._power_law(4 * thickness * viscosity, 1, self.strain_rate_floor)
         hardness = jnp.exp(-jnp.log(rate_factor) / GLEN_EXPONENT)
         return self._power_law(2 * thickness * hardness, GLEN_EXPONENT, self.strain_rate_floor)
@@ -181,7 +220,7 @@ class Flowline(eqx.Module):
         """Which edges have a prescribed speed, that speed, and the pull on the two ends."""
         held = speed = pull = jnp.zeros_like(grounded)
         if self.streams is not None:
-            streams = _to_edges(self._field("streams", self.streams, self.x.size))
+            streams = to_edges(self.field("streams", self.streams))
             held = ((streams == 0) & (grounded == 1)).astype(held.dtype)
         for end, index, outward in ((self.upstream, 0, -1), (self.downstream, -1, 1)):
             if isinstance(end, CalvingFront):
@@ -195,5 +234,6 @@ class Flowline(eqx.Module):
         return held, speed, pull
 
 
-def _to_edges(nodal: Array) -> Array:
+def to_edges(nodal: Array) -> Array:
+    """The values at the two ends and midway between the nodes."""
     return jnp.concatenate([nodal[:1], (nodal[:-1] + nodal[1:]) / 2, nodal[-1:]])

@@ -62,3 +62,13 @@ def shallow_ice_speeds(
     linear = jnp.asarray(fluidity * stress * thickness)
     cubic = jnp.asarray(2 * rate_factor * stress**n * thickness)
     return linear / 3 + cubic / (n + 2), linear / 2 + cubic / (n + 1)
+
+
+def shallow_ice_softness(
+    thickness: ArrayLike, stress: ArrayLike, rate_factor: ArrayLike, fluidity: ArrayLike = 0.0
+) -> Array:
+    """The derivative of the depth-averaged speed of deformation with respect to the stress."""
+    n = GLEN_EXPONENT
+    return jnp.asarray(
+        thickness * (fluidity / 3 + 2 * n / (n + 2) * rate_factor * stress ** (n - 1))
+    )

@@ -41,6 +41,14 @@ class PowerLaw(NamedTuple):
         return jnp.clip((rate + (1 - direction * rate / size) * change) / size, -1, 1)
 
 
+class Bands(NamedTuple):
+    """A tridiagonal matrix."""
+
+    lower: Array
+    diagonal: Array
+    upper: Array
+
+
 class Balance(NamedTuple):
     """Forces per unit width on each edge: membrane + drag = load, unless its speed is held."""
 
@@ -59,13 +67,23 @@ class Balance(NamedTuple):
         imbalance = self.drag.force(speed) - jnp.diff(tension) - self.load
         return jnp.where(self.held > 0, speed - self.held_speed, imbalance)
 
-    def solve_linearised(self, speed: Array, directions: tuple[Array, Array], rhs: Array) -> Array:
+    def directions(self, speed: Array) -> tuple[Array, Array]:
+        """Those with which the linearisation is the exact Jacobian."""
+        rate = self.strain_rate(speed)
+        return rate / self.membrane.size(rate), speed / self.drag.size(speed)
+
+    def bands(self, speed: Array, directions: tuple[Array, Array]) -> Bands:
+        """The linearised balance, as if no speed were held."""
         stiffness = self.membrane.tangent(self.strain_rate(speed), directions[0]) / self.cell_length
         diagonal = self.drag.tangent(speed, directions[1])
         diagonal += jnp.pad(stiffness, (1, 0)) + jnp.pad(stiffness, (0, 1))
+        return Bands(-stiffness, diagonal, -stiffness)
+
+    def solve(self, bands: Bands, rhs: Array) -> Array:
+        """Solve with the rows of the held speeds replaced by those of the identity."""
         held = self.held > 0
-        lower, upper = jnp.where(held[1:], 0, -stiffness), jnp.where(held[:-1], 0, -stiffness)
-        return solve_tridiagonal(lower, jnp.where(held, 1, diagonal), upper, rhs)
+        lower, upper = jnp.where(held[1:], 0, bands.lower), jnp.where(held[:-1], 0, bands.upper)
+        return solve_tridiagonal(lower, jnp.where(held, 1, bands.diagonal), upper, rhs)
 
 
 class _Iterate(NamedTuple):
@@ -89,7 +107,7 @@ def solve_balance(
 
     def iterate(state: _Iterate) -> _Iterate:
         speed, directions = state.speed, state.directions
-        step = -balance.solve_linearised(speed, directions, balance.residual(speed))
+        step = -balance.solve(balance.bands(speed, directions), balance.residual(speed))
         rate, rate_step = balance.strain_rate(speed), balance.strain_rate(step)
         directions = (
             balance.membrane.turn(rate, directions[0], rate_step),
@@ -116,6 +134,4 @@ def _implicit_derivative(
     balance, guess = primals
     speed = solve_balance(balance, guess, tolerance, max_iterations)
     _, imbalance = jax.jvp(lambda varied: varied.residual(speed), (balance,), (tangents[0],))
-    rate = balance.strain_rate(speed)
-    directions = rate / balance.membrane.size(rate), speed / balance.drag.size(speed)
-    return speed, -balance.solve_linearised(speed, directions, imbalance)
+    return speed, -balance.solve(balance.bands(speed, balance.directions(speed)), imbalance)

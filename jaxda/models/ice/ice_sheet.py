@@ -1,0 +1,247 @@
+"""A flowline that evolves in time (after Bonan, Nodet and Ritz 2013)."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxda.core import arrays
+from jaxda.core.functions import as_function, call
+from jaxda.errors import InputError
+from jaxda.models.ice.flowline import Flowline, PrescribedSpeed, Velocity, to_edges
+from jaxda.models.ice.physics import Geometry
+from jaxda.models.ice.transport import Cells, Transport, non_negative
+from jaxda.models.runge_kutta import time_step
+
+State = Mapping[str, Any]
+"""`thickness` and `bed` in metres, and `log_friction`, the decimal logarithm of C, at the nodes."""
+
+_FIELDS = ("thickness", "bed", "log_friction")
+_THIN = 1.0  # m: the speed of thinner ice does not limit the time step
+_FAILURE = (
+    "The ice sheet's step failed. Most likely it is too long: the ice may cross at most one cell "
+    "in `dt / substeps`, which `longest_step(state)` gives. Otherwise the state is not finite, or "
+    "nothing holds the ice."
+)
+
+
+class Budget(NamedTuple):
+    """The volumes, in m³ or in m² without a width, that sum to one step's change."""
+
+    mass_balance: Float[Array, ""]  # as applied: bare ground does not melt
+    inflow: Float[Array, ""]  # through the upstream end
+    calving: Float[Array, ""]  # through the downstream end; a loss, counted as positive
+
+
+class IceSheet(eqx.Module):
+    """The model `(state, t) -> state`, in metres and years. Use `dt=model.dt` in a `Problem`.
+
+    Only `thickness` changes; a negative one counts as zero, and other fields are passed on.
+
+    Args:
+        flowline: the grid, the ice, the friction law and the two ends.
+        mass_balance: m of ice a year: one number, one for each node, or a function
+            `(x, surface, t)` that gives either.
+        width: m; one number or one for each node. Without it, volumes are per unit width.
+        inflow: the flux through the upstream end, m²/yr, which a positive `PrescribedSpeed` needs.
+        shelf_friction: as for `Flowline.velocity`.
+        substeps: the equal parts into which `dt` is divided. Ice may cross one cell in each.
+        throw: whether a step that is too long raises. If not, it gives NaN, from which a
+            minimiser backs off and which `assimilate` reports.
+    """
+
+    flowline: Flowline
+    mass_balance: Array | Callable[..., ArrayLike]
+    width: Float[Array, "..."] | None
+    inflow: Float[Array, ""] | None
+    shelf_friction: Float[Array, "..."]
+    dt: float = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        flowline: Flowline,
+        *,
+        dt: float = 1.0,
+        mass_balance: Any = 0.0,
+        width: ArrayLike | None = None,
+        inflow: ArrayLike | None = None,
+        shelf_friction: ArrayLike = 0.0,
+        substeps: int = 1,
+        throw: bool = True,
+    ) -> None:
+        if not isinstance(flowline, Flowline):
+            raise InputError(f"`flowline` must be a Flowline, not {type(flowline).__name__}.")
+        _check_ends(flowline, inflow)
+        self.flowline = jax.tree.map(arrays.floats, flowline)  # so new values never recompile
+
+        def nodal(check: Callable[[Any, str], Array], value: Any, name: str) -> Array:
+            array = check(value, name)
+            flowline.field(name, array)
+            return array
+
+        function = as_function(mass_balance, "mass_balance") if callable(mass_balance) else None
+        self.mass_balance = function or nodal(arrays.finite, mass_balance, "mass_balance")
+        self.width = None if width is None else nodal(arrays.non_negative, width, "width")
+        if width is not None and (given := arrays.known(width)) is not None and not given.all():
+            raise InputError(f"`width` must be positive, but is 0 at index {np.argmin(given)}.")
+        self.inflow = None if inflow is None else arrays.non_negative(inflow, "inflow")
+        self.shelf_friction = nodal(arrays.non_negative, shelf_friction, "shelf_friction")
+        self.dt = time_step(dt)
+        self.substeps = arrays.whole_number(substeps, "substeps", 1)
+        self.throw = throw
+
+    def __call__(self, state: State, t: ArrayLike = 0.0) -> dict[str, Any]:
+        return self.step(state, t)[0]
+
+    def step(self, state: State, t: ArrayLike = 0.0) -> tuple[dict[str, Any], Budget]:
+        """The state at `t + dt`, and where its ice came from and went."""
+        new, budget, sound = _step(self, dict(state), arrays.floats(t))
+        if self.throw:
+            new, budget = eqx.error_if((new, budget), ~sound, _FAILURE)
+        return {**state, "thickness": new}, budget
+
+    def run(self, state: State, steps: int, start: ArrayLike = 0.0) -> dict[str, Any]:
+        """The states after each of `steps` steps from the time `start`, along a leading axis."""
+        state = {**state, "thickness": self.geometry(state).thickness}
+        return _run(self, state, arrays.whole_number(steps, "steps", 1), arrays.floats(start))
+
+    def geometry(self, state: State) -> Geometry:
+        """The thickness, the surface and the grounded fraction."""
+        if not isinstance(state, Mapping) or any(name not in state for name in _FIELDS):
+            raise InputError(f"An ice sheet's state must be a dict with the fields {_FIELDS}.")
+        thickness, bed = (self.flowline.field(name, state[name]) for name in _FIELDS[:2])
+        return self.flowline.ice.geometry(non_negative(thickness), bed)
+
+    def velocity(self, state: State) -> Velocity:
+        """The velocities and stresses at `flowline.edges`."""
+        return self._transport(state, throw=self.throw).flow.velocity
+
+    def flux(self, state: State) -> Float[Array, " n+1"]:
+        """The volume that passes each of `flowline.edges` in a year."""
+        return self._transport(state, throw=self.throw).flux
+
+    def tendency(self, state: State, t: ArrayLike = 0.0) -> Float[Array, " n"]:
+        """∂H/∂t at the nodes, m/yr."""
+        transport = self._transport(state, throw=self.throw)
+        rate = transport.tendency(self._mass_balance(transport.geometry, t))
+        return jnp.where(transport.geometry.thickness > 0, rate, non_negative(rate))
+
+    def longest_step(self, state: State) -> Float[Array, ""]:
+        """The most that `dt / substeps` may be in this state. Allow for the ice speeding up."""
+        speed = self.velocity(state).depth_averaged
+        return 1 / _crossings(self._cells(), self.geometry(state).thickness, speed)
+
+    def volume(self, state: State) -> Float[Array, ""]:
+        """Of all the ice."""
+        return self._cells().area @ self.geometry(state).thickness
+
+    def volume_above_flotation(self, state: State) -> Float[Array, ""]:
+        """Of the ice whose loss would raise the sea."""
+        ice, thickness = self.flowline.ice, self.geometry(state).thickness
+        depth = non_negative(-self.flowline.field("bed", state["bed"]))
+        return self._cells().area @ non_negative(
+            thickness - ice.water_density / ice.density * depth
+        )
+
+    def grounding_line(self, state: State) -> Float[Array, ""]:
+        """The first node's position plus the grounded length, which is continuous in the state.
+
+        An ice rise adds its own length, and a flowline that stays on land gives its last node.
+        """
+        x, geometry = self.flowline.x, self.geometry(state)
+        position = x[0] + jnp.diff(x) @ geometry.grounded
+        return jnp.where(jnp.all(jnp.isfinite(geometry.surface)), position, jnp.nan)
+
+    def discharge(self, state: State) -> Float[Array, ""]:
+        """The volume that crosses `grounding_line` in a year."""
+        return jnp.interp(self.grounding_line(state), self.flowline.edges, self.flux(state))
+
+    def _cells(self) -> Cells:
+        line = self.flowline
+        width = line.field("width", 1.0 if self.width is None else self.width)
+        return Cells(jnp.diff(line.x), width * jnp.diff(line.edges), to_edges(width))
+
+    def _mass_balance(self, geometry: Geometry, t: ArrayLike) -> Array:
+        rate = self.mass_balance
+        if callable(rate):
+            rate = call(rate, "mass_balance", self.flowline.x, geometry.surface, t)
+        return self.flowline.field("mass_balance", rate)
+
+    @eqx.filter_jit
+    def _transport(self, state: State, guess: Array | None = None, *, throw: bool) -> Transport:
+        geometry = self.geometry(state)
+        friction = jnp.exp(
+            math.log(10) * self.flowline.field("log_friction", state["log_friction"])
+        )
+        flow = self.flowline.flow(
+            geometry, friction, shelf_friction=self.shelf_friction, guess=guess, throw=throw
+        )
+        return Transport.of(self._cells(), geometry, flow, self.inflow)
+
+
+def _check_ends(flowline: Flowline, inflow: ArrayLike | None) -> None:
+    if np.ndim(inflow):  # type: ignore[arg-type]
+        raise InputError("`inflow` must be one number, the flux in m²/yr at the upstream end.")
+    if not isinstance(flowline.upstream, PrescribedSpeed):
+        if inflow is not None:
+            raise InputError("`inflow` needs a flowline with `upstream=PrescribedSpeed(u)`.")
+        return
+    speed = arrays.known(flowline.upstream.sliding)
+    if inflow is None and speed is not None and speed > 0:
+        raise InputError(f"Ice slides in at {speed} m/yr: give its flux, in m²/yr, as `inflow`.")
+
+
+def _crossings(cells: Cells, thickness: Array, speed: Array) -> Array:
+    """The most cells a year that ice at these speeds would cross."""
+    source = jnp.where(speed < 0, jnp.pad(thickness, (0, 1)), jnp.pad(thickness, (1, 0)))
+    rate = jnp.abs(speed) / jnp.pad(cells.spacing, 1, mode="edge")
+    return jnp.max(jnp.where(source < _THIN, 0, rate))
+
+
+@eqx.filter_jit
+def _step(model: IceSheet, state: State, t: Array) -> tuple[Array, Budget, Array]:
+    """The new thickness and the budget, or NaN; and whether the step was sound."""
+    line, dt = model.flowline, jnp.asarray(model.dt / model.substeps, t.dtype)
+
+    def substep(carry: tuple[Array, Array], time: Array) -> tuple[tuple, tuple[Budget, Array]]:
+        transport = model._transport({**state, "thickness": carry[0]}, carry[1], throw=False)
+        cells, velocity = transport.cells, transport.flow.velocity
+        rate = model._mass_balance(transport.geometry, time + dt / 2)
+        flux = transport.implicit_flux(line.ice, rate, dt)
+        moved = transport.geometry.thickness + dt * cells.gain(flux)
+        new = non_negative(moved + dt * rate)
+        budget = Budget(cells.area @ (new - moved), dt * flux[0], dt * flux[-1])
+        crossings = _crossings(cells, carry[0], velocity.depth_averaged)
+        return (new, velocity.sliding), (budget, crossings)
+
+    carry = model.geometry(state).thickness, jnp.zeros_like(line.edges)
+    if model.substeps == 1:
+        (new, sliding), (budget, crossings) = substep(carry, t)
+    else:
+        times = t + dt * jnp.arange(model.substeps, dtype=t.dtype)
+        (new, sliding), (budget, crossings) = lax.scan(substep, carry, times)
+
+    # Ice that was at rest can still be piled up too far in one step, so look at the end too.
+    # The sliding there is not used, so the compiler drops its solve.
+    after = model._transport({**state, "thickness": new}, throw=False)
+    ending = _crossings(after.cells, new, sliding + after.flow.deformation)
+    sound = (dt * jnp.maximum(jnp.max(crossings), ending) <= 1) & jnp.all(jnp.isfinite(new))
+    spoil = jnp.where(sound, 1, jnp.nan).astype(new.dtype)
+    return spoil * new, Budget(*(spoil * jnp.sum(part) for part in budget)), sound
+
+
+@eqx.filter_jit
+def _run(model: IceSheet, state: dict[str, Any], steps: int, start: Array) -> dict[str, Any]:
+    def advance(state: dict[str, Any], t: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+        state = model(state, t)
+        return state, state
+
+    return lax.scan(advance, state, start + model.dt * jnp.arange(steps, dtype=start.dtype))[1]
