@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxda.core.arrays import finite
+from jaxda.core.arrays import finite, floats
 from jaxda.errors import InputError
+from jaxda.models import lorenz96_step
 from jaxda.models.runge_kutta import rk4, time_step
 
 
@@ -25,9 +26,9 @@ class Lorenz63(eqx.Module):
         beta: ArrayLike = 8 / 3,
         dt: float = 0.01,
     ) -> None:
-        self.sigma = finite(sigma, "sigma")
-        self.rho = finite(rho, "rho")
-        self.beta = finite(beta, "beta")
+        self.sigma = _one_number(sigma, "sigma")
+        self.rho = _one_number(rho, "rho")
+        self.beta = _one_number(beta, "beta")
         self.dt = time_step(dt)
 
     def tendency(self, state: Float[Array, "3"]) -> Float[Array, "3"]:
@@ -37,7 +38,7 @@ class Lorenz63(eqx.Module):
     def __call__(self, state: Float[Array, "3"], t: ArrayLike = 0.0) -> Float[Array, "3"]:
         if jnp.shape(state) != (3,):
             raise InputError(f"Lorenz-63's state must have shape (3,), not {jnp.shape(state)}.")
-        return rk4(self.tendency, state, self.dt)
+        return rk4(self.tendency, floats(state), self.dt)
 
 
 class Lorenz96(eqx.Module):
@@ -53,12 +54,28 @@ class Lorenz96(eqx.Module):
         self.forcing = finite(forcing, "forcing")
         self.dt = time_step(dt)
 
-    def tendency(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
+    def tendency(self, state: Float[Array, " n"]) -> Float[Array, " n"]:
+        return lorenz96_step.tendency(*self._checked(state))
 
     def __call__(self, state: Float[Array, " n"], t: ArrayLike = 0.0) -> Float[Array, " n"]:
+        return lorenz96_step.step(*self._checked(state), self.dt)
+
+    def _checked(self, state: Array) -> tuple[Array, Array]:
+        """The state, and the forcing as one number or n."""
         if jnp.ndim(state) != 1 or len(state) < 4:
             raise InputError(
                 f"Lorenz-96's state must have shape (n,) with n ≥ 4, not {jnp.shape(state)}."
             )
-        return rk4(self.tendency, state, self.dt)
+        forcing = floats(self.forcing)
+        if forcing.shape not in ((), (1,), jnp.shape(state)):
+            raise InputError(
+                f"`forcing` has shape {forcing.shape}, but the state has {jnp.shape(state)}."
+            )
+        return floats(state), forcing.squeeze()
+
+
+def _one_number(value: ArrayLike, name: str) -> Array:
+    number = finite(value, name)
+    if number.size != 1:
+        raise InputError(f"`{name}` must be one number, but has shape {number.shape}.")
+    return number.reshape(())
