@@ -26,10 +26,14 @@ def invert(
     rate_factor_std: Annotated[float, _option("rate_factor_std")] = Settings.rate_factor_std,
     speed_error: Annotated[float | None, _option("speed_error")] = None,
     speed_error_floor: Annotated[float, _option("speed_error_floor")] = Settings.speed_error_floor,
-    thickness_error: Annotated[float, _option("thickness_error")] = Settings.thickness_error,
+    thickness_error: Annotated[float | None, _option("thickness_error")] = None,
+    bed: Annotated[str, _option("bed")] = Settings.bed,
     surface_error: Annotated[float | None, _option("surface_error")] = None,
     prior_friction: Annotated[float | None, _option("prior_friction")] = None,
     prior_std: Annotated[float, _option("prior_std")] = Settings.prior_std,
+    choose_prior: Annotated[
+        bool, typer.Option("--choose-prior", help=HELP["choose_prior"])
+    ] = False,
     prior_length: Annotated[float | None, _option("prior_length")] = None,
     resolution: Annotated[float | None, _option("resolution")] = None,
     shelf: Annotated[str, _option("shelf")] = Settings.shelf,
@@ -94,6 +98,10 @@ def _report(inversion: "Inversion") -> None:
         ("mean driving stress", f"{s['mean_driving_stress'] / 1e3:.1f} kPa"),
         ("grounding line", "none" if line is None else f"{line / 1e3:.1f} km"),
     ]
+    if s["bed_estimated"]:
+        rows.append(("bed", f"estimated, to ± {s['mean_bed_std']:.0f} m on average"))
+    if s["evidence"]:
+        rows.append(("prior's std of ln C", f"{s['prior_std']:.2f}, by the evidence"))
     print_table([inversion.profile.name, ""], rows)
     print()
     for note in s["notes"]:

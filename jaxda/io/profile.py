@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 MAX_BYTES = 50_000_000
 
-_POSITIVE = ("speed_error", "width")
+_POSITIVE = ("speed_error", "thickness_error", "width")
 _OPTIONAL = (*_POSITIVE, "mass_balance", "elevation_trend")
 
 
@@ -42,6 +42,8 @@ class Profile:
     x: np.ndarray  # strictly increasing from 0 along the flow
     surface: np.ndarray
     thickness: np.ndarray  # positive
+    sounded: np.ndarray  # bool: False where the thickness is interpolated or guessed
+    thickness_error: np.ndarray | None  # a positive standard deviation
     bed: np.ndarray | None  # without it, surface - thickness is the base of the ice, not the bed
     speed: np.ndarray | None  # not negative; NaN in gaps
     speed_error: np.ndarray | None  # a positive standard deviation
@@ -64,6 +66,7 @@ class Profile:
         base: ArrayLike | None = None,
         speed: ArrayLike | None = None,
         speed_error: ArrayLike | None = None,
+        thickness_error: ArrayLike | None = None,
         width: ArrayLike | None = None,
         mass_balance: ArrayLike | None = None,
         elevation_trend: ArrayLike | None = None,
@@ -81,6 +84,7 @@ class Profile:
             "base": base,
             "speed": speed,
             "speed_error": speed_error,
+            "thickness_error": thickness_error,
             "width": width,
             "mass_balance": mass_balance,
             "elevation_trend": elevation_trend,
@@ -156,7 +160,7 @@ def _clean(records: Records, name: str) -> Profile:
     for quantity in _OPTIONAL:
         if quantity in _POSITIVE and quantity in records.values:
             records.values[quantity][records.values[quantity] <= 0] = np.nan
-        interpolate(records, quantity)
+        interpolate(records, quantity, quietly=quantity.endswith("_error"))
 
     values = {quantity: np.ascontiguousarray(v) for quantity, v in records.values.items()}
     return Profile(
@@ -164,6 +168,7 @@ def _clean(records: Records, name: str) -> Profile:
         x=np.abs(values["distance"] - values["distance"][0]),
         surface=values["surface"],
         thickness=values["thickness"],
+        sounded=values["sounded"],
         **{quantity: values.get(quantity) for quantity in ("bed", "speed", *_OPTIONAL)},
         rows=records.rows.copy(),
         ends_at_front=ends_at_front,

@@ -180,7 +180,12 @@ def _data_range(rows: list[list[str]]) -> tuple[int, int]:
     first = next((i for i, row in enumerate(rows) if is_data(row, 2)), None)
     if first is None:
         raise InputError("it has no rows of numbers in two or more columns.")
-    while first > 0 and len(rows[first - 1]) > 1 and is_data(rows[first - 1], 1):
+
+    def is_damaged(row: list[str]) -> bool:
+        """Data but for one cell, which must be reported and not taken for a title."""
+        return sum(is_number(row[i]) for i in numeric if i < len(row)) >= max(len(numeric) - 1, 3)
+
+    while first > 0 and len(row := rows[first - 1]) > 1 and (is_data(row, 1) or is_damaged(row)):
         first -= 1
     return first, next(i + 1 for i in reversed(range(len(rows))) if is_data(rows[i], 1))
 

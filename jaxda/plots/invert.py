@@ -21,7 +21,9 @@ Columns = Mapping[Any, np.ndarray]
 def inversion_figure(dataset: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
     """Geometry, speed, drag and friction along the profile; then the misfit and convergence."""
     figure = new_figure(7.2, 9.0)
-    layout = figure.add_gridspec(5, 2, height_ratios=(1, 1.1, 1.3, 0.9, 0.8), width_ratios=(2, 1))
+    widths = (1.3, 1, 1) if summary["evidence"] else (2, 1)
+    heights = (1.5 if summary["bed_estimated"] else 1, 1.1, 1.3, 0.9, 0.8)
+    layout = figure.add_gridspec(5, len(widths), height_ratios=heights, width_ratios=widths)
     km = dataset["distance"].values / 1e3
     columns = {name: variable.values for name, variable in dataset.data_vars.items()}
     panels = [figure.add_subplot(layout[row, :]) for row in range(4)]
@@ -38,6 +40,8 @@ def inversion_figure(dataset: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
     unit = "Pa yr m$^{-1}$" if linear else "Pa (yr/m)$^{1/3}$"
     finish_axes(panels[3], "(d) Friction coefficient", "Distance (km)", unit)
     _convergence(figure.add_subplot(layout[4, 1]), summary)
+    if summary["evidence"]:
+        _evidence(figure.add_subplot(layout[4, 2]), summary)
     figure.align_ylabels(panels)
     title = f"{summary['name'][:40]}: {'linear' if linear else 'Weertman'} friction, "
     title += _SHELVES.get(summary["shelf"], "no shelf")
@@ -51,7 +55,7 @@ def _legend(axes: Axes) -> None:
     axes.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=4,
+        ncols=5,
         fontsize=7.5,
         frameon=False,
         borderaxespad=0,
@@ -62,12 +66,21 @@ def _legend(axes: Axes) -> None:
 
 def _geometry(axes: Axes, km: np.ndarray, c: Columns) -> None:
     surface, base, bed = c["surface"], c["surface"] - c["thickness"], c["bed"]
-    lowest = np.fmin(base, bed).min()
+    lowest = np.fmin(base - _Z * c.get("bed_std", np.zeros(1)), bed).min()
     floor = lowest - 0.06 * (surface.max() - lowest)
     if (afloat := c["grounded"] == 0).any():
-        axes.fill_between(km, floor, base, where=afloat, color=_SEA, lw=0, label="ocean")
+        wet = np.convolve(afloat, [1, 1, 1], "same") > 0  # so that the sea meets the bed
+        axes.fill_between(km, floor, base, where=wet, color=_SEA, lw=0, label="ocean")
     axes.fill_between(km, floor, bed, color=_ROCK, lw=0, label="bed")
     axes.fill_between(km, base, surface, facecolor=_ICE, edgecolor=INK, lw=0.7, label="ice")
+    if "bed_std" in c:
+        spread, sounded = _Z * c["bed_std"], c["sounded"] == 1
+        axes.fill_between(
+            km, base - spread, base + spread, color=VERMILION, alpha=0.3, lw=0, label="95% band"
+        )
+        if sounded.mean() < 0.5:
+            soundings = np.where(afloat, base, c["bed_prior"])[sounded]
+            axes.plot(km[sounded], soundings, "^", ms=3.5, color=INK, label="soundings")
     axes.set_ylim(bottom=floor)
     finish_axes(axes, "(a) Geometry", ylabel="Elevation (m)")
 
@@ -119,13 +132,21 @@ def _misfit(axes: Axes, km: np.ndarray, c: Columns) -> None:
     used = c["speed_used"] == 1
     axes.axhspan(-1, 1, color=GREY, alpha=0.15, lw=0)
     axes.plot(km[used], misfit[used], ".", ms=1.5, color=INK, rasterized=True)
-    finish_axes(axes, "(e) Modelled − observed speed", "Distance (km)", "Standard errors")
+    finish_axes(axes, "(e) Speed misfit", "Distance (km)", "Standard errors")
 
 
 def _convergence(axes: Axes, summary: Mapping[str, Any]) -> None:
     misfit = np.array(summary["cost_observations"])
     axes.semilogy(misfit + summary["cost_background"], ".-", ms=3, color=INK, lw=1, label="total")
-    axes.semilogy(misfit, color=VERMILION, lw=1, label="speeds")
+    axes.semilogy(misfit, color=VERMILION, lw=1, label="data")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.legend(fontsize=7.5, frameon=False)
     finish_axes(axes, "(f) Convergence", "Iteration", "Cost")
+
+
+def _evidence(axes: Axes, summary: Mapping[str, Any]) -> None:
+    std, evidence = (np.array(summary["evidence"][k]) for k in ("prior_std", "log_evidence"))
+    axes.semilogx(std, evidence - evidence.max(), ".-", ms=3, color=INK, lw=1)
+    axes.axvline(summary["prior_std"], color=VERMILION, lw=1)
+    axes.set_ylim(max(evidence.min() - evidence.max() - 1, -100), 5)
+    finish_axes(axes, "(g) Evidence", "Prior's std of ln C", "Logarithm")

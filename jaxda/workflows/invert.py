@@ -5,26 +5,24 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxda.core.driver import assimilate
 from jaxda.core.status import Code
 from jaxda.errors import AssimilationError, InputError, JaxdaWarning
 from jaxda.io.profile import Profile, read_profile
-from jaxda.variational.gauss_newton import GaussNewton
-from jaxda.variational.var3d import Var3D
+from jaxda.workflows.inversion.evidence import choose_prior
 from jaxda.workflows.inversion.outcome import Inversion, make_dataset, summarise
-from jaxda.workflows.inversion.posterior import mean_drag_std, on_rows, propagate
+from jaxda.workflows.inversion.posterior import find_posterior, mean_drag_std, on_rows
 from jaxda.workflows.inversion.settings import HELP, Settings
 from jaxda.workflows.inversion.setup import Setup, set_up
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_TOLERANCE = 0.1  # posterior standard deviations, over all the unknowns together
 _POOR_FIT = 3.0  # χ² per observation
 
 
@@ -47,8 +45,8 @@ def invert(
             surface, thickness and bed.
         columns, units, decimal: what the table does not say itself; see `read_profile`.
         options: `friction_law`, `rate_factor`, `rate_factor_std`, `speed_error`,
-            `speed_error_floor`, `thickness_error`, `surface_error`, `prior_friction`,
-            `prior_std`, `prior_length`, `resolution`, `shelf`, `grounding_line`,
+            `speed_error_floor`, `thickness_error`, `bed`, `surface_error`, `prior_friction`,
+            `prior_std`, `choose_prior`, `prior_length`, `resolution`, `shelf`, `grounding_line`,
             `max_iterations` and `float32`, as `jaxda invert --help` describes them.
     """
     if unknown := sorted(set(options) - set(HELP)):
@@ -59,27 +57,37 @@ def invert(
     elif columns or units or decimal:
         raise InputError("`columns`, `units` and `decimal` are for a table, not for a Profile.")
     with jax.enable_x64(not settings.float32):
-        return solve(set_up(profile, settings))
+        evidence = None
+        if settings.choose_prior:
+            prior_std, evidence = choose_prior(profile, settings)
+            settings = replace(settings, prior_std=prior_std)
+        return _solve(set_up(profile, settings), evidence)
 
 
-def solve(setup: Setup) -> Inversion:
+def _solve(setup: Setup, evidence: dict[str, list[float]] | None) -> Inversion:
     """Minimise, and carry the posterior over to the profile's rows."""
-    minimizer = GaussNewton(max_iterations=setup.settings.max_iterations, tolerance=_TOLERANCE)
-    result = assimilate(setup.problem, Var3D(minimizer=minimizer), keep=(), throw=False)
-    if int(result.status.code) not in (Code.SUCCESS, Code.ITERATION_LIMIT, Code.STALLED):
+    result, flow, root = find_posterior(setup)
+    if int(result.status.code) not in (
+        Code.SUCCESS,
+        Code.ITERATION_LIMIT,
+        Code.STALLED,
+        Code.MET_NAN,
+    ):
         raise AssimilationError(
             f"The flow of {setup.profile.name} has no finite solution with these settings. Try "
             "the default rate factor, prior and shelf, in float64."
         )
-    posterior: Any = result.final
-    flow, root = propagate(setup.operator, posterior.mean, posterior.covariance.root)
     rows = on_rows(setup, flow, root)
     summary = summarise(setup, result, rows)
-    doubts = _doubts(summary, stalled=int(result.status.code) == Code.STALLED)
+    doubts = _doubts(summary, stalled=int(result.status.code) in (Code.STALLED, Code.MET_NAN))
     for doubt in doubts:
         warnings.warn(doubt, JaxdaWarning, stacklevel=3)
     notes = [*setup.notes, *_remarks(setup, rows), *doubts]
-    summary |= {"mean_basal_drag_std": mean_drag_std(setup, root), "notes": notes}
+    summary |= {
+        "mean_basal_drag_std": mean_drag_std(setup, root),
+        "evidence": evidence,
+        "notes": notes,
+    }
     return Inversion(make_dataset(setup, rows, notes), summary, result, setup)
 
 

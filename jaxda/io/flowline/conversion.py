@@ -14,6 +14,10 @@ from jaxda.io.table import Table
 from jaxda.io.units import Unit, parse_unit
 
 _EARTH_RADIUS = 6.371e6
+_STAND_IN = {
+    "speed": "vx",
+    "thickness": "bed",
+}  # whose unit an error takes, failing its own subject
 
 
 def extract(table: Table, chosen: Mapping[str, int], units: Mapping[str, str]) -> Records:
@@ -35,7 +39,7 @@ def extract(table: Table, chosen: Mapping[str, int], units: Mapping[str, str]) -
         if (
             not unit
             and subject != quantity
-            and (unit := written.get(subject, written.get("vx", "")))
+            and (unit := written.get(subject, written.get(_STAND_IN[subject], "")))
         ):
             records.notes.append(f"Took {quantity} to be in the unit of {subject}.")
         written[quantity] = unit
@@ -98,7 +102,11 @@ def _convert(records: Records, column: str, written: str) -> None:
     unit, values = parse_unit(written), records.values
     if unit and quantity.endswith("_error") and unit.factor("%"):
         subject = quantity.removesuffix("_error")
-        size = values.get(subject, np.hypot(records.get("vx"), records.get("vy")))
+        derived = {
+            "speed": np.hypot(records.get("vx"), records.get("vy")),
+            "thickness": records.get("surface") - records.get("bed"),
+        }
+        size = values.get(subject, derived[subject])
         values[column] = values[column] * np.abs(size) / 100
         records.notes.append(f"Converted {quantity} from a percentage of the {subject}.")
         return

@@ -42,7 +42,7 @@ def out_of_line(values: np.ndarray, suspect: np.ndarray, tolerance: float = 0.0)
     return result
 
 
-def interpolate(records: Records, quantity: str) -> None:
+def interpolate(records: Records, quantity: str, quietly: bool = False) -> None:
     """Fill the gaps of `quantity` linearly, holding the end values; drop it if it is all gaps."""
     if (values := records.values.get(quantity)) is None:
         return
@@ -53,7 +53,7 @@ def interpolate(records: Records, quantity: str) -> None:
     elif gap.any():
         along = np.abs(records.values["distance"] - records.values["distance"][0])
         records.values[quantity] = np.interp(along, along[~gap], values[~gap])
-        records.note(gap, f"Interpolated {quantity} in {{}}.")
+        records.note(gap & (not quietly), f"Interpolated {quantity} in {{}}.")
 
 
 def _is_among(values: np.ndarray, fills: tuple[float, ...]) -> np.ndarray:

@@ -6,6 +6,7 @@ from jaxda.errors import InputError
 from jaxda.io.flowline.gaps import interpolate, out_of_line
 from jaxda.io.flowline.ordering import MIN_ROWS
 from jaxda.io.flowline.records import FREEBOARD, GEOMETRY, Records, runs
+from jaxda.io.flowline.soundings import fill_between_soundings
 
 _LONGEST_GAP = 0.2  # of the glacier's length
 _SEA_SURFACE = 2.0  # m; nothing lower is ice when there is water below
@@ -17,7 +18,9 @@ def complete_geometry(records: Records) -> None:
     for quantity in GEOMETRY:
         _blank_dropouts(records, quantity)
     _orient_base(records)
-    if "surface" in records.values and "thickness" not in records.values:
+    records.values["sounded"] = np.any([np.isfinite(records.get(q)) for q in GEOMETRY[1:]], axis=0)
+    sparse = np.mean(records.values["sounded"]) < 0.5
+    if "surface" in records.values and "thickness" not in records.values and not sparse:
         _fill_inside(records, "bed")
     surface, thickness, bed, base = (records.get(quantity) for quantity in GEOMETRY)
     marine = (bed < 0) & _has_sea_level(surface)
@@ -55,6 +58,7 @@ def complete_geometry(records: Records) -> None:
     records.note(missing & np.isnan(base) & (resting > bed + thickness), "The ice floats in {}.")
     records.values |= {"surface": np.where(missing, derived, surface), "thickness": thickness}
     records.values.pop("base", None)
+    fill_between_soundings(records, _has_sea_level(surface))
 
 
 def find_ice(records: Records) -> slice:

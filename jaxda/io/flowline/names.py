@@ -63,6 +63,7 @@ _COMBINATIONS = {
     }.items()
     for words in combinations.split(",")
 }
+_ERROR_OF = {"u": "speed", "v": "speed", "bed": "thickness"}
 _SYMBOLS = {*"xyzshbuvwd", "zb", "dh", "ds", "dt"}
 _BRACKETS = re.compile(r"\[([^\]]*)\]?|\(((?:[^()]|\([^()]*\))*)\)?")
 
@@ -97,7 +98,7 @@ def _meaning(found: set[str]) -> str:
         return ""
     if "error" in found:
         subject = _meaning(found - {"error"})
-        return f"{'speed' if subject in ('u', 'v') else subject}_error".lstrip("_")
+        return f"{_ERROR_OF.get(subject, subject)}_error".lstrip("_")
     if found == {"elevation"}:
         return "z"
     if found == {"depth"}:

@@ -28,6 +28,7 @@ QUANTITIES = {
     "vx": Quantity("m/yr", 1e5),
     "vy": Quantity("m/yr", 1e5),
     "speed_error": Quantity("m/yr", 1e5),
+    "thickness_error": Quantity("m", 6e3),
     "width": Quantity("m", 1e7),
     "mass_balance": Quantity("m/yr", 1e3),
     "elevation_trend": Quantity("m/yr", 1e3),

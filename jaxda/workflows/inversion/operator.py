@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxda.models.ice.flowline import CalvingFront, Flowline, PrescribedSpeed
-from jaxda.models.ice.physics import Geometry, Ice
+from jaxda.models.ice.physics import GLEN_EXPONENT, Geometry, Ice
+
+_DEPTH_AVERAGE = (GLEN_EXPONENT + 1) / (GLEN_EXPONENT + 2)  # of the deformation at the surface
 
 State = dict[str, Array]
 """`log_friction` at the nodes and `log_end_sliding` at the two ends; then, at fewer knots,
@@ -17,7 +19,9 @@ what the flow also depends on but nobody knows exactly:
 - `log_deformation`: a factor on the shallow-ice speed, which feels the warm ice near the bed;
 - `log_softness`: a factor on the rate factor of the longitudinal stresses;
 - `log_thickness`: a factor on the thickness;
-- `surface`: a correction to the surface, m.
+- `surface`: a correction to the surface, m;
+- `imbalance`, if mass is conserved: the share of the flux that is gained in each ice thickness
+  of length, beyond what the mass balance gives.
 """
 
 
@@ -49,10 +53,22 @@ class Flow(NamedTuple):
     log_friction: Array
     drag: Array  # on the bed where grounded, and on the sides where afloat
     deformation_factor: Array
+    thickness_factor: Array
+
+
+class Continuity(NamedTuple):
+    """The gain of flux from knot to knot, in units of ``scale``."""
+
+    to_knots: Interpolation
+    width: Float[Array, " k"]
+    scale: Float[Array, " k-1"]
+
+    def __call__(self, flux: Float[Array, " n+1"]) -> Float[Array, " k-1"]:
+        return jnp.diff(self.width * self.to_knots(flux)) / self.scale
 
 
 class SpeedOperator(eqx.Module):
-    """From a `State` to the observed surface speeds.
+    """From a `State` to the observed surface speeds and, with a `continuity`, the mass balance.
 
     Speeds are compared as asinh(speed / ``unit``): a logarithm for fast ice, which makes the
     problem nearly linear in log-friction, and linear for ice that is slower than its error.
@@ -62,27 +78,38 @@ class SpeedOperator(eqx.Module):
     measured: Geometry
     rate_factor: Float[Array, ""]
     friction_exponent: Float[Array, ""]
+    strain_rate_floor: Float[Array, " n"]
     shallow_ice_speed: Float[Array, " n+1"]
-    from_knots: dict[str, Interpolation]  # to the nodes; for the deformation, to the edges
+    from_knots: dict[str, Interpolation]  # to where each field is used
     to_edges: Interpolation
     to_observations: Interpolation
     unit: Float[Array, " n"]
+    continuity: Continuity | None
     free_front: bool = eqx.field(static=True)
 
     def __call__(self, state: State) -> Array:
-        return jnp.arcsinh(self.to_observations(self.flow(state).speed) / self.unit)
+        flow = self.flow(state)
+        speeds = jnp.arcsinh(self.to_observations(flow.speed) / self.unit)
+        if self.continuity is None:
+            return speeds
+        mean_speed = flow.sliding + _DEPTH_AVERAGE * (flow.speed - flow.sliding)
+        flux = mean_speed * flow.thickness_factor * self.to_edges(self.measured.thickness)
+        return jnp.concatenate([speeds, self.continuity(flux) - self._field(state, "imbalance")])
 
     def flow(self, state: State) -> Flow:
         line, friction = self.flowline(state), jnp.exp(state["log_friction"])
         sides = 0.0 if self.free_front else friction
         velocity = line.velocity(self.geometry(state), friction, shelf_friction=sides, throw=False)
         factor = jnp.exp(self._field(state, "log_deformation"))
+        thicker = jnp.exp(self.to_edges(self._field(state, "log_thickness")))
         return Flow(
-            speed=velocity.sliding + factor * self.shallow_ice_speed,
+            speed=velocity.sliding
+            + factor * thicker ** (GLEN_EXPONENT + 1) * self.shallow_ice_speed,
             sliding=velocity.sliding,
             log_friction=jnp.log(self.to_edges(friction)),
             drag=velocity.basal_drag + velocity.side_drag,
             deformation_factor=factor,
+            thickness_factor=thicker,
         )
 
     def geometry(self, state: State) -> Geometry:
@@ -99,7 +126,7 @@ class SpeedOperator(eqx.Module):
             upstream=inflow,
             downstream=CalvingFront() if self.free_front else outflow,
             friction_exponent=self.friction_exponent,  # type: ignore[arg-type]
-            strain_rate_floor=1e-5,
+            strain_rate_floor=self.strain_rate_floor,  # type: ignore[arg-type]
         )
 
     def _field(self, state: State, name: str) -> Array:

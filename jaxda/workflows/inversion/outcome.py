@@ -23,6 +23,9 @@ _VARIABLES = {
     "surface": ("m", "surface elevation"),
     "thickness": ("m", "ice thickness"),
     "bed": ("m", "bed elevation"),
+    "bed_std": ("m", "posterior standard deviation of the bed, and so of the thickness"),
+    "bed_prior": ("m", "first guess of the bed"),
+    "sounded": ("1", "1 where the thickness was measured"),
     "grounded": ("1", "1 where the ice rests on its bed, 0 where it floats"),
     "speed_observed": ("m yr-1", "observed surface speed"),
     "speed_error": ("m yr-1", "standard error assumed for the observed speed"),
@@ -101,6 +104,7 @@ def make_dataset(setup: Setup, rows: dict[str, np.ndarray], notes: list[str]) ->
     variables = {
         name: ("distance", rows[name], {"units": units, "long_name": meaning})
         for name, (units, meaning) in _VARIABLES.items()
+        if name in rows
     }
     distance = ("distance", profile.distance, {"units": "m", "long_name": "distance"})
     attributes = {"title": f"Basal friction of {profile.name}", "comment": "\n".join(notes)}
@@ -134,8 +138,13 @@ def summarise(setup: Setup, result: Result, rows: dict[str, np.ndarray]) -> dict
         "nodes": setup.grid.x.size,
         "friction_law": setup.settings.friction_law,
         "shelf": setup.settings.shelf if setup.afloat.any() else None,
+        "bed_estimated": setup.bed is not None,
+        "prior_std": setup.settings.prior_std,
         "grounding_line": None if grounded[-1] else float(profile.distance[last : last + 2].mean()),
-        "mean_driving_stress": float(np.average(rows["driving_stress"][grounded], weights=weight)),
-        "mean_basal_drag": float(np.average(rows["basal_drag"][grounded], weights=weight)),
+        **{
+            f"mean_{name}": float(np.average(rows[name][grounded], weights=weight))
+            for name in ("driving_stress", "basal_drag", "bed_std")
+            if name in rows
+        },
         **costs,
     }

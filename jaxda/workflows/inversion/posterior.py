@@ -1,27 +1,49 @@
 """The posterior of the flow, and its values at the profile's own rows."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxda.workflows.inversion.operator import Flow, SpeedOperator, State
+from jaxda.core.driver import assimilate
+from jaxda.core.problem import Problem
+from jaxda.core.result import Result
+from jaxda.variational.gauss_newton import GaussNewton
+from jaxda.variational.var3d import Var3D
+from jaxda.workflows.inversion.operator import Flow, SpeedOperator
 from jaxda.workflows.inversion.setup import Setup
 from jaxda.workflows.inversion.smoothing import Floats, Mask
 
+_TOLERANCE = 0.1  # posterior standard deviations, over all the unknowns together
 
-@eqx.filter_jit
-def propagate(operator: SpeedOperator, mean: State, root: Array) -> tuple[Flow, Flow]:
-    """The flow at `mean` and, to first order, its response to each column of `root`."""
-    flat, unflatten = ravel_pytree(mean)
+
+class Posterior(NamedTuple):
+    result: Result
+    flow: Flow  # at the most probable state
+    root: Flow  # its response, to first order, to each column of the covariance's root
+
+
+def find_posterior(setup: Setup) -> Posterior:
+    """Minimise by `Var3D`, and carry the inverse Hessian over to the flow."""
+    minimizer = GaussNewton(max_iterations=setup.settings.max_iterations, tolerance=_TOLERANCE)
+    return _solve(setup.problem, setup.operator, Var3D(minimizer=minimizer))
+
+
+# The run is spent in LAPACK and is far shorter than its compilation, which this level halves.
+@eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
+def _solve(problem: Problem, operator: SpeedOperator, method: Var3D) -> Posterior:
+    result = assimilate(problem, method, keep=(), throw=False)
+    final: Any = result.final
+    flat, unflatten = ravel_pytree(final.mean)
     flow, tangent = jax.linearize(lambda values: operator.flow(unflatten(values)), flat)
-    return flow, jax.vmap(tangent, in_axes=1, out_axes=1)(jnp.asarray(root))
+    return Posterior(result, flow, jax.vmap(tangent, in_axes=1, out_axes=1)(final.covariance.root))
 
 
 def on_rows(setup: Setup, flow: Flow, root: Flow) -> dict[str, np.ndarray]:
-    """The result's variables, from upstream to the front. `root` is from `propagate`."""
+    """The result's variables, from upstream to the front."""
     profile, grid, afloat = setup.profile, setup.grid, setup.afloat
     std = Flow(*(np.linalg.norm(np.asarray(part, float), axis=1) for part in root))  # type: ignore[arg-type]
     share = np.pad(grid.grounded, 1, mode="edge")
@@ -38,14 +60,19 @@ def on_rows(setup: Setup, flow: Flow, root: Flow) -> dict[str, np.ndarray]:
         return within(~afloat, share == 1, values)
 
     assert profile.speed is not None
+    thicker = np.where(afloat | (setup.bed is None), 1, on_bed(flow.thickness_factor))
+    thickness = thicker * profile.thickness
+    sea_floor = np.nan if profile.bed is None else profile.bed
+    estimated = {
+        "bed_std": profile.thickness * on_bed(std.thickness_factor),
+        "bed_prior": np.where(afloat, sea_floor, profile.surface - profile.thickness),
+        "sounded": profile.sounded.astype(np.int8),
+    }
     return {
         "surface": profile.surface,
-        "thickness": profile.thickness,
-        "bed": np.where(
-            afloat,
-            np.nan if profile.bed is None else profile.bed,
-            profile.surface - profile.thickness,
-        ),
+        "thickness": thickness,
+        "bed": np.where(afloat, sea_floor, profile.surface - thickness),
+        **(estimated if setup.bed else {}),
         "grounded": (~afloat).astype(np.int8),
         "speed_observed": profile.speed,
         "speed_error": setup.speeds.row_error,
@@ -59,7 +86,7 @@ def on_rows(setup: Setup, flow: Flow, root: Flow) -> dict[str, np.ndarray]:
         "basal_drag": on_bed(flow.drag),
         "basal_drag_std": on_bed(std.drag),
         "side_drag": within(afloat, share == 0, flow.drag * float(np.any(share == 0))),
-        "driving_stress": everywhere(grid.driving_stress, grid.x),
+        "driving_stress": thicker * everywhere(grid.driving_stress, grid.x),
     }
 
 

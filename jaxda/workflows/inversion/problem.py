@@ -1,19 +1,21 @@
 """The inverse problem: the prior of its unknowns, and its observations."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxda.core.beliefs import Gaussian
-from jaxda.core.covariance.kernels import Matern
-from jaxda.core.covariance.matrices import Diagonal
+from jaxda.core.covariance.base import Covariance
+from jaxda.core.covariance.matrices import Diagonal, LowRank
 from jaxda.core.observations import Observations
-from jaxda.core.places import Points
 from jaxda.core.problem import Problem
-from jaxda.models.ice.physics import Geometry, Ice, shallow_ice_speeds
+from jaxda.models.ice.physics import Geometry, shallow_ice_speeds
+from jaxda.workflows.inversion.bed import Bed
 from jaxda.workflows.inversion.grid import Grid
-from jaxda.workflows.inversion.operator import Interpolation, SpeedOperator
+from jaxda.workflows.inversion.operator import Continuity, Interpolation, SpeedOperator
 from jaxda.workflows.inversion.settings import Settings
-from jaxda.workflows.inversion.smoothing import Floats, smooth, windows
+from jaxda.workflows.inversion.smoothing import Floats, matern, smooth, windows
 from jaxda.workflows.inversion.speeds import Speeds
 
 # Lengths are in ice thicknesses.
@@ -24,89 +26,104 @@ _MOST_DEFORMATION = 0.8  # of the observed speed, in the prior's mean
 _END_STD = 1.0  # of the logarithm of the sliding at each end
 _LOG_ABOVE = 10.0  # errors: speeds above this are compared in their logarithms
 
-# For each field that is not at every node: the nodes between knots, and its correlation length.
-_KNOTS = {
-    "log_deformation": (4, 8.0),
-    "log_softness": (16, 30.0),
-    "log_thickness": (10, 20.0),
-    "surface": (3, 3.0),
-}
+# Real ice is also sheared, across the flow and in depth, so it does not turn rigid where its
+# stretching changes sign. Glen's viscosity is bounded by a strain rate of speed / this length.
+_SHEAR_LENGTH = 500.0
+_LEAST_STRAIN_RATE = 5e-5  # 1/yr
 
 
-def make_problem(grid: Grid, speeds: Speeds, settings: Settings) -> tuple[Problem, SpeedOperator]:
-    """State the inversion as a single analysis."""
-    size = grid.x.size
+class _Field(NamedTuple):
+    knots: Floats  # m
+    mean: Floats
+    covariance: Covariance
+
+
+def make_problem(
+    grid: Grid, speeds: Speeds, thickness_error: Floats, bed: Bed | None, settings: Settings
+) -> tuple[Problem, SpeedOperator]:
+    """State the inversion as a single analysis. `thickness_error` is a fraction, at the nodes."""
+    speed = speeds.on_nodes(grid)
     stress = grid.smooth(grid.driving_stress, _COUPLING_LENGTH)
     _, top = shallow_ice_speeds(grid.thickness, np.maximum(stress, 0), settings.rate_factor)
     deformation = np.where(grid.afloat, 0, np.asarray(top, float))
-    knots = {
-        name: np.linspace(0, size - 1, size // every + 2).round().astype(int)
-        for name, (every, _) in _KNOTS.items()
-    }
+    log_factor = _log_deformation_factor(grid, deformation / speed, settings)
+    sliding = np.maximum(speed - np.exp(log_factor) * deformation, speed / 10)
 
+    fields = {
+        "log_deformation": _field(grid, log_factor, settings.rate_factor_std, every=4, length=8),
+        "log_softness": _field(grid, 0, settings.rate_factor_std, every=16, length=30),
+        "log_thickness": _field(grid, 0, thickness_error, every=10, length=20),
+        "surface": _field(grid, 0, grid.surface_error, every=3, length=3),
+    }
+    targets = {"log_deformation": grid.edges}
     unit = _LOG_ABOVE * speeds.error
+    values = np.arcsinh(speeds.value / unit)
+    error = speeds.error / np.hypot(np.nan_to_num(speeds.value), unit)
+    continuity = None
+    if bed is not None:
+        x = grid.x[bed.knots]
+        fields["log_thickness"] = _Field(x, np.zeros(x.size), _factorised(bed.covariance))
+        if (budget := bed.budget) is not None:
+            std, length = budget.imbalance_std, budget.imbalance_length
+            fields["imbalance"] = _field(grid, 0, std, every=16, length=length)
+            targets["imbalance"] = (x[:-1] + x[1:]) / 2
+            to_knots = Interpolation.between(grid.edges, x)
+            continuity = Continuity(to_knots, jnp.asarray(budget.width), jnp.asarray(budget.scale))
+            values, error = np.append(values, budget.gain), np.append(error, budget.error)
+
     operator = SpeedOperator(
         x=jnp.asarray(grid.x),
         measured=Geometry(*map(jnp.asarray, (grid.thickness, grid.surface, grid.grounded))),
         rate_factor=jnp.asarray(settings.rate_factor, float),
         friction_exponent=jnp.asarray(settings.friction_exponent, float),
+        strain_rate_floor=jnp.asarray(_LEAST_STRAIN_RATE + speed / (_SHEAR_LENGTH * grid.scale)),
         shallow_ice_speed=jnp.asarray(np.interp(grid.edges, grid.x, deformation)),
         from_knots={
-            name: Interpolation.between(
-                grid.x[i], grid.edges if name == "log_deformation" else grid.x
-            )
-            for name, i in knots.items()
+            name: Interpolation.between(field.knots, targets.get(name, grid.x))
+            for name, field in fields.items()
         },
         to_edges=Interpolation.between(grid.x, grid.edges),
         to_observations=Interpolation.between(grid.edges, speeds.position),
         unit=jnp.asarray(unit),
+        continuity=continuity,
         free_front=settings.shelf == "free",
     )
-    error = Diagonal(std=speeds.error / np.hypot(np.nan_to_num(speeds.value), unit))
-    values = np.arcsinh(speeds.value / unit)
-    observations = Observations([0.0], values[None], operator=operator, error=error)
-    background = _prior(grid, speeds, settings, stress, deformation, knots)
+    fields["log_friction"] = _friction(grid, stress, sliding, settings)
+    fields["log_end_sliding"] = _Field(
+        grid.x[[0, -1]], np.log(sliding[[0, -1]]), Diagonal(std=_END_STD)
+    )
+    background = Gaussian(
+        {name: jnp.asarray(field.mean) for name, field in fields.items()},
+        {name: field.covariance for name, field in fields.items()},
+    )
+    observations = Observations([0.0], values[None], operator=operator, error=Diagonal(std=error))
     return Problem(model=None, background=background, observations=observations), operator
 
 
-def _prior(
-    grid: Grid,
-    speeds: Speeds,
-    settings: Settings,
-    stress: Floats,
-    deformation: Floats,
-    knots: dict[str, np.ndarray],
-) -> Gaussian:
-    seen = np.isfinite(speeds.value)
-    log_speed = np.log(np.maximum(speeds.value, speeds.error)[seen])
-    speed = np.exp(grid.smooth(np.interp(grid.x, speeds.position[seen], log_speed), 1))
-    log_factor = _log_deformation_factor(grid, deformation / speed, settings)
-    sliding = np.maximum(speed - np.exp(log_factor) * deformation, speed / 10)
+def _field(
+    grid: Grid, mean: Floats | float, std: Floats | float, *, every: int, length: float
+) -> _Field:
+    """A Matérn field with a knot at about every so many nodes, from its moments at the nodes."""
+    knots = np.linspace(0, grid.x.size - 1, grid.x.size // every + 2).round().astype(int)
+    mean, std = (np.broadcast_to(1.0 * moment, grid.x.shape)[knots] for moment in (mean, std))
+    covariance = np.outer(std, std) * matern(grid.stretched[knots], length)
+    return _Field(grid.x[knots], mean, _factorised(covariance))
 
+
+def _friction(grid: Grid, stress: Floats, sliding: Floats, settings: Settings) -> _Field:
     if settings.prior_length is None:
         along, length = grid.stretched, _PRIOR_LENGTH
     else:
         along, length = grid.x, settings.prior_length
     apart = along + grid.afloat * (along[-1] + 20 * length)  # the shelf's sides are not the bed
-    mean = {
-        "log_friction": _log_friction_trend(grid, stress, sliding, settings),
-        "log_end_sliding": np.log(sliding[[0, -1]]),
-    }
-    covariance = {
-        "log_friction": Matern(Points(apart), std=settings.prior_std, length=length),
-        "log_end_sliding": Diagonal(std=_END_STD),
-    }
-    fields = {
-        "log_deformation": (log_factor, settings.rate_factor_std),
-        "log_softness": (0.0, settings.rate_factor_std),
-        "log_thickness": (0.0, settings.thickness_error),
-        "surface": (0.0, grid.surface_error),
-    }
-    for name, moments in fields.items():
-        mean[name], std = (np.broadcast_to(m, grid.x.shape)[knots[name]] for m in moments)
-        places = Points(grid.stretched[knots[name]])
-        covariance[name] = Matern(places, std=std, length=_KNOTS[name][1])
-    return Gaussian({name: jnp.asarray(value) for name, value in mean.items()}, covariance)
+    covariance = _factorised(settings.prior_std**2 * matern(apart, length))
+    return _Field(grid.x, _log_friction_trend(grid, stress, sliding, settings), covariance)
+
+
+def _factorised(covariance: Floats) -> LowRank:
+    """Factorise here and in float64, which saves seconds of compilation."""
+    jitter = np.diag(1e-10 * np.diag(covariance) + 1e-20)
+    return LowRank(np.linalg.cholesky(covariance + jitter))
 
 
 def _log_deformation_factor(grid: Grid, share: Floats, settings: Settings) -> Floats:

@@ -8,6 +8,7 @@ from jaxda.errors import InputError
 
 FRICTION_EXPONENTS = {"linear": 1.0, "weertman": 3.0}
 SHELVES = ("buttressed", "free", "exclude")
+BEDS = ("auto", "estimate", "fixed")
 
 HELP = {
     "friction_law": "linear (drag = C u) or weertman (drag = C u^(1/3)).",
@@ -16,12 +17,16 @@ HELP = {
     "speed_error": "Error of a speed, as a fraction of it. By default the file's error column or "
     "0.02, and no less than the scatter of the speeds.",
     "speed_error_floor": "The least error of a speed, m/yr.",
-    "thickness_error": "Error of the thickness, as a fraction of it.",
+    "thickness_error": "Error of a measured thickness, as a fraction of it. By default the "
+    "file's error column, or 0.03, or 0.01 for sparse soundings.",
+    "bed": "estimate (with the friction, by mass conservation), fixed, or auto: estimate it if "
+    "the thickness has long gaps or an error above 5%.",
     "surface_error": "Error of the surface over a few ice thicknesses, m. By default from its "
     "scatter and the spacing of the rows.",
     "prior_friction": "The prior's median of C, in Pa, m and yr. By default the C that balances "
     "the driving stress on the large scale.",
     "prior_std": "The prior's standard deviation of ln C.",
+    "choose_prior": "Choose the prior's standard deviation by the evidence, and plot that.",
     "prior_length": "The prior's correlation length, m. By default four ice thicknesses.",
     "resolution": "Spacing of the model's nodes, m. By default about half an ice thickness.",
     "shelf": "buttressed (estimate the drag of its sides), free (no buttressing) or exclude.",
@@ -40,20 +45,23 @@ class Settings:
     rate_factor: float = 1.5e-17
     rate_factor_std: float = 0.7
     speed_error: float | None = None
-    speed_error_floor: float = 0.5
-    thickness_error: float = 0.03
+    speed_error_floor: float = 0.1
+    thickness_error: float | None = None
+    bed: str = "auto"
     surface_error: float | None = None
     prior_friction: float | None = None
     prior_std: float = 1.0
+    choose_prior: bool = False
     prior_length: float | None = None
     resolution: float | None = None
     shelf: str = "buttressed"
     grounding_line: float | None = None
-    max_iterations: int = 100
+    max_iterations: int = 200
     float32: bool = False
 
     def __post_init__(self) -> None:
-        for name, choices in (("friction_law", tuple(FRICTION_EXPONENTS)), ("shelf", SHELVES)):
+        named = {"friction_law": tuple(FRICTION_EXPONENTS), "shelf": SHELVES, "bed": BEDS}
+        for name, choices in named.items():
             if getattr(self, name) not in choices:
                 self._reject(name, "one of " + ", ".join(choices))
         self._check("rate_factor", 1e-20, 1e-13, "in Pa⁻³ yr⁻¹ (3.156e7 times that in Pa⁻³ s⁻¹)")

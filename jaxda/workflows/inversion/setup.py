@@ -7,6 +7,7 @@ import numpy as np
 from jaxda.core.problem import Problem
 from jaxda.errors import InputError
 from jaxda.io.profile import Profile
+from jaxda.workflows.inversion.bed import Bed, state_bed, thickness_error
 from jaxda.workflows.inversion.flotation import find_afloat
 from jaxda.workflows.inversion.grid import Grid, make_grid
 from jaxda.workflows.inversion.operator import SpeedOperator
@@ -34,6 +35,7 @@ class Setup:
     modelled: Mask
     grid: Grid
     speeds: Speeds
+    bed: Bed | None  # if it is estimated
     problem: Problem
     operator: SpeedOperator
     notes: tuple[str, ...]
@@ -67,8 +69,13 @@ def set_up(profile: Profile, settings: Settings) -> Setup:
             f"Speeds far from their neighbours' were set aside: {outliers.sum()}, at {places}"
             f"{', …' if outliers.sum() > 5 else ''} km (see speed_used)."
         )
-    problem, operator = make_problem(grid, speeds, settings)
-    return Setup(profile, settings, afloat, modelled, grid, speeds, problem, operator, tuple(notes))
+    if bed := state_bed(profile, afloat, grid, speeds.on_nodes(grid), settings):
+        notes.append(bed.note)
+    error = np.interp(grid.x, profile.x, thickness_error(profile, settings))
+    problem, operator = make_problem(grid, speeds, error, bed, settings)
+    return Setup(
+        profile, settings, afloat, modelled, grid, speeds, bed, problem, operator, tuple(notes)
+    )
 
 
 def _afloat(profile: Profile, settings: Settings) -> tuple[Mask, str]:

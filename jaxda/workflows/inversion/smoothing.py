@@ -28,6 +28,12 @@ def smooth(x: Floats, values: Floats, at: Floats, width: Floats | float) -> Floa
     return result
 
 
+def matern(along: Floats, length: float) -> Floats:
+    """The correlations of `jaxda.Matern` between places on a line."""
+    s = np.sqrt(3) * np.abs(along[:, None] - along) / length
+    return (1 + s) * np.exp(-s)
+
+
 def windows(size: int, width: int) -> NDArray[np.intp]:
     """For each row, the indices of ``width`` rows around it, pushed inwards at the ends."""
     width = min(width, size)

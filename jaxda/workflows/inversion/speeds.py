@@ -24,6 +24,12 @@ class Speeds:
     row_used: Mask
     notes: tuple[str, ...]
 
+    def on_nodes(self, grid: Grid) -> Floats:
+        """A smooth, positive speed at every node, gaps included."""
+        seen = np.isfinite(self.value)
+        logarithm = np.log(np.maximum(self.value, self.error)[seen])
+        return np.exp(grid.smooth(np.interp(grid.x, self.position[seen], logarithm), 1))
+
 
 def observe(
     x: Floats, speed: Floats, error: Floats | None, grid: Grid, settings: Settings
@@ -63,6 +69,8 @@ def observe(
     cell_error = np.maximum(cell_error, settings.speed_error_floor)
     if settings.speed_error is None:
         noise = _noise(position[filled], value[filled], grid.scale[filled])
+        if error is not None:  # an estimate from 41 cells is itself a fifth out
+            noise[noise < 1.5 * cell_error[filled]] = 0
         if (share := np.mean(noise > cell_error[filled])) >= 0.01:
             notes[0] += f" They were raised to the speeds' scatter in {share:.0%} of the cells."
         cell_error[filled] = np.maximum(cell_error[filled], noise)

@@ -1,0 +1,39 @@
+"""How often an inversion's 95% bands hold truths that are drawn from its own prior."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxda.workflows.inversion.posterior import find_posterior, on_rows
+from jaxda.workflows.inversion.setup import Setup
+
+_flow_and_values = eqx.filter_jit(lambda operator, state: (operator.flow(state), operator(state)))
+
+
+def coverage(setup: Setup, draws: int) -> dict[str, np.ndarray]:
+    """For each draw, the share of grounded rows inside each band, and whether it converged."""
+    rng, prior, grounded = np.random.default_rng(0), setup.problem.background, ~setup.afloat
+    observations = setup.problem.observations
+    truths = prior.sample(jax.random.key(0), draws).members
+    shares: dict[str, list] = {"friction": [], "basal_drag": [], "speed": [], "converged": []}
+    for draw in range(draws):
+        state = {name: members[draw] for name, members in truths.items()}
+        true_flow, exact = _flow_and_values(setup.operator, state)
+        noise = observations.error.sqrt(rng.normal(size=exact.size))
+        values = np.where(np.isnan(observations.values), np.nan, exact + noise)
+        problem = eqx.tree_at(lambda p: p.observations.values, setup.problem, values)
+        result, flow, root = find_posterior(replace(setup, problem=problem))
+        found, true = (
+            {name: row[grounded] for name, row in on_rows(setup, f, root).items()}
+            for f in (flow, true_flow)
+        )
+        misses = {
+            "friction": np.log(found["friction"] / true["friction"]) / found["log_friction_std"],
+            **{k: (found[k] - true[k]) / found[f"{k}_std"] for k in ("basal_drag", "speed")},
+        }
+        for name, miss in misses.items():
+            shares[name].append(np.mean(np.abs(miss) < 1.96))
+        shares["converged"].append(bool(result.status))
+    return {name: np.array(values) for name, values in shares.items()}

@@ -1,0 +1,56 @@
+"""`jaxda.invert` with its defaults: convergence on hard glaciers, and the coverage of its bands.
+
+Give "stress" or "coverage" to run one part alone.
+"""
+
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+from _coverage import coverage
+from _glaciers import cases, outlet
+
+import jaxda
+from jaxda.workflows.inversion.settings import Settings
+from jaxda.workflows.inversion.setup import set_up
+
+DRAWS = 40
+
+
+def stress() -> None:
+    print(f"{'glacier':44}{'converged':>10}{'steps':>6}{'misfit':>8}{'χ²':>6}{'seconds':>8}")
+    for name, columns in cases():
+        start = time.perf_counter()
+        summary = jaxda.invert(jaxda.Profile.from_arrays(**columns)).summary
+        print(
+            f"{name:44}{summary['converged']!s:>10}{summary['iterations']:6}"
+            f"{summary['relative_misfit']:8.2%}{summary['chi_square']:6.2f}"
+            f"{time.perf_counter() - start:8.1f}",
+            flush=True,
+        )
+
+
+def bands() -> None:
+    profiles = [
+        jaxda.Profile.from_arrays(**outlet(name, 400), name=name)
+        for name in ("short tidewater", "steep tidewater")
+    ]
+    if folder := os.environ.get("JAXDA_REFERENCE_DATA"):
+        files = (Path(folder, "glaciers", f"{name}.csv") for name in ("pine_island", "thwaites"))
+        profiles += map(jaxda.read_profile, files)
+    print(f"Inside the 95% band, of {DRAWS} truths drawn from the prior")
+    for profile in profiles:
+        shares = coverage(set_up(profile, Settings()), DRAWS)
+        cells = (f"{name} {share.mean():.1%}" for name, share in shares.items())
+        print(f"{profile.name:18}{', '.join(cells)}", flush=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jaxda.JaxdaWarning)
+    for name, part in {"stress": stress, "coverage": bands}.items():
+        if name in (sys.argv[1:] or [name]):
+            part()
