@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxda.core.arrays import finite, floats, non_negative, positive_number, whole_number
 from jaxda.core.places import Grid, grid_shape, per_axis
 from jaxda.errors import InputError
+from jaxda.linalg.fourier import to_field, to_spectrum
 from jaxda.models.runge_kutta import integrating_factor_rk4, time_step
 
 _FORCED_WAVES = 4
@@ -98,7 +99,7 @@ class Vorticity(eqx.Module):
         def tendency(q: Array) -> Array:
             # u·∇q = (∂xx − ∂yy) uv + ∂xy (v² − u²) takes four transforms, not five (Basdevant).
             u, v = self._field(to_velocity * q[None])
-            shear, stretch = jnp.fft.rfft2(jnp.stack([u * v, v * v - u * u]))
+            shear, stretch = to_spectrum(jnp.stack([u * v, v * v - u * u]), self.grid.shape)
             return (
                 forcing
                 + _complex(kept * (kx**2 - ky**2)) * shear
@@ -131,10 +132,10 @@ class Vorticity(eqx.Module):
         return floats(state)
 
     def _spectrum(self, state: Array) -> Complex[Array, "ny k"]:
-        return jnp.fft.rfft2(self._checked(state))
+        return to_spectrum(self._checked(state), self.grid.shape)
 
     def _field(self, spectrum: Array) -> Array:
-        return jnp.fft.irfft2(spectrum, self.grid.shape)
+        return to_field(spectrum, self.grid.shape)
 
     def _waves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The wavenumbers in y and x, and which of them the two-thirds rule keeps."""
@@ -162,7 +163,7 @@ class Vorticity(eqx.Module):
 
     def _forcing(self) -> Array:
         if self.forcing.ndim:
-            return jnp.fft.rfft2(self.forcing)
+            return self._spectrum(self.forcing)
         ny, nx = self.grid.shape
         waves = np.cos(2 * np.pi * _FORCED_WAVES * np.arange(ny) / ny)
         return _complex(self.forcing) * _complex(np.fft.rfft2(np.outer(waves, np.ones(nx))))

@@ -120,3 +120,9 @@ def test_a_bad_argument_is_named(bad):
 def test_a_state_of_another_shape_is_refused():
     with pytest.raises(InputError, match=r"\(8, 8\)"):
         Vorticity(8)(jnp.zeros(64))
+
+
+def test_a_step_may_feed_a_triangular_solve():
+    model, state, lower = Vorticity(12), eddies((12, 12)), np.tril(np.ones((12, 12)))
+    solved = jax.jit(lambda q: jax.scipy.linalg.solve_triangular(lower, model(q), lower=True))
+    np.testing.assert_allclose(lower @ solved(state), run(model, state, 1), atol=1e-12)
