@@ -1,0 +1,96 @@
+"""What the derivative tests found, for people and for programs."""
+
+import dataclasses
+import math
+
+from jaxda.diagnostics.differences import Outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class DerivativeTest:
+    """One test. It is true if it passed, and prints as a report.
+
+    Attributes:
+        outcome: "passed", "failed", "inconclusive" where finite differences cannot tell, or
+            "unavailable" where JAX cannot form the derivative.
+        error: the relative mismatch, in the field where it is worst.
+        steps: the steps α of a Taylor test.
+        remainders: ‖f(x + αδ) − f(x) − αf′δ‖ at each, which falls as α² until round-off.
+    """
+
+    name: str
+    outcome: Outcome
+    error: float
+    reason: str
+    steps: tuple[float, ...] = ()
+    remainders: tuple[float, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        return self.outcome == "passed"
+
+    @property
+    def summary(self) -> str:
+        """The verdict in one line."""
+        return (
+            f"{self.name} {self.outcome if self.passed else self.outcome.upper()}: {self.reason}."
+        )
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        lines = [self.summary] + [f"{'step':>9}{'remainder':>12}{'order':>7}"] * bool(self.steps)
+        before = (math.nan, math.nan)
+        for step, remainder in zip(self.steps, self.remainders, strict=True):
+            line = f"{step:9.0e}{remainder:12.2e}"
+            if 0 < remainder < math.inf and 0 < before[1] < math.inf:
+                line += f"{math.log(remainder / before[1], step / before[0]):7.2f}"
+            lines.append(line)
+            before = (step, remainder)
+        return "\n".join(lines)
+
+
+@dataclasses.dataclass(frozen=True)
+class DerivativeCheck:
+    """Several tests. It is true if they passed, and prints as a line for each and a verdict.
+
+    A function with reverse mode alone (`jax.custom_vjp`) passes if that mode is right.
+    """
+
+    tests: tuple[DerivativeTest, ...]
+
+    def _with(self, outcome: Outcome) -> list[str]:
+        return [test.name for test in self.tests if test.outcome == outcome]
+
+    @property
+    def _lacks_reverse_mode(self) -> bool:
+        return any(not name.startswith("Tangent") for name in self._with("unavailable"))
+
+    @property
+    def passed(self) -> bool:
+        return not (self._with("failed") or self._with("inconclusive") or self._lacks_reverse_mode)
+
+    @property
+    def verdict(self) -> str:
+        if self._with("failed"):
+            return "The derivatives are wrong. Check any `custom_jvp`, `custom_vjp` or `stop_gradient`."
+        if self._lacks_reverse_mode:
+            return (
+                "There is no gradient, so 4D-Var cannot run. Ensemble methods (ETKF, LETKF, EnKF, "
+                "EnKS) need none."
+            )
+        if self._with("inconclusive"):
+            return "No derivative was found wrong, but not all could be confirmed."
+        if self._with("unavailable"):
+            return (
+                "The gradients are right. Methods that need forward mode too, such as "
+                "IncrementalVar4D and KalmanFilter, cannot run: give a `jax.custom_jvp` rule."
+            )
+        return "The derivatives are right."
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        return "\n".join([*(test.summary for test in self.tests), self.verdict])
