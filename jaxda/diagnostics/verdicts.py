@@ -74,7 +74,7 @@ class DerivativeCheck:
     @property
     def verdict(self) -> str:
         if self._with("failed"):
-            return "The derivatives are wrong. Check any `custom_jvp`, `custom_vjp` or `stop_gradient`."
+            return "A derivative is wrong. Check any `custom_jvp`, `custom_vjp` or `stop_gradient`."
         if self._lacks_reverse_mode:
             return (
                 "There is no gradient, so 4D-Var cannot run. Ensemble methods (ETKF, LETKF, EnKF, "

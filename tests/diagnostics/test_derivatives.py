@@ -99,7 +99,7 @@ def logistic_map(x):
 @pytest.mark.parametrize(
     ("cost", "state", "outcome", "words"),
     [
-        (lambda x: jnp.sum((x - X) ** 2 + (x - X) ** 3) + 5, X, "passed", "agrees"),
+        (lambda x: jnp.sum((x - X) ** 2 + (x - X) ** 3) + 5, X, "passed", "it is zero"),
         (lambda x: jnp.sum(MATRIX @ x), X, "passed", "agrees"),
         (lambda x: jnp.sum(jnp.abs(x)), X, "passed", "agrees"),
         (lambda x: jnp.log(x - 0.9999), 1.0, "passed", "agrees"),
