@@ -1,6 +1,7 @@
 """What every covariance can do, and the dense factorisation that it falls back on."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.arrays import known, non_negative, whole_number
+from jaxda.core.covariance.iterative import LARGEST_DIRECT, conjugate_gradients
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
 from jaxda.linalg.roots import safe_sqrt, semidefinite_cholesky
@@ -48,8 +50,8 @@ class Covariance(eqx.Module):
                 f"This needs the whole {self.size} × {self.size} matrix of a "
                 f"{type(self).__name__} covariance, {8e-9 * self.size**2:.3g} GB, and the limit is "
                 f"{_LARGEST_DENSE} rows. Ensemble and variational methods need only a square root, "
-                "which a covariance on a `Grid` has at any size; the inverse is matrix-free for "
-                "a periodic `Grid`, a `Diagonal`, and a `Diagonal` plus a `LowRank`."
+                "which a covariance on a `Grid` has at any size. `whiten` and `log_determinant` "
+                "need no matrix for a periodic `Grid`, or a `Diagonal` with or without a `LowRank`."
             )
         return self.submatrix(jnp.arange(self.size))
 
@@ -104,6 +106,16 @@ class Covariance(eqx.Module):
                 f"{layout.size}, for {layout}."
             )
         return self
+
+    def _solve_by_products(self, vector: Array) -> Array:
+        """`solve`, for a subclass that has no `whiten` of its own but a quick `apply`."""
+        if self.size <= LARGEST_DIRECT:
+            return self._dense_factors().solve(vector)
+        return conjugate_gradients(self.factorise().apply, self._preconditioner(), vector)
+
+    def _preconditioner(self) -> Callable[[Array], Array]:
+        variances = self.diagonal()
+        return lambda vector: vector / variances
 
     def _dense_factors(self) -> "Factorised":
         return factorise_matrix(self.to_dense())
@@ -167,6 +179,10 @@ class Scaled(Covariance):
 
     def whiten(self, vector: Array) -> Array:
         return if_invertible(jnp.all(self.std > 0), self.unscaled.whiten(vector / self.std))
+
+    def solve(self, vector: Array) -> Array:
+        std = if_invertible(jnp.all(self.std > 0), self.std)
+        return self.unscaled.solve(vector / std) / std
 
     def log_determinant(self) -> Array:
         return self.unscaled.log_determinant() + 2 * self.size * jnp.mean(jnp.log(self.std))

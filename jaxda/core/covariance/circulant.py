@@ -108,6 +108,11 @@ class Circulant(Covariance):
         white = self._filter(1 / self.root, vector.reshape(self.shape))
         return if_invertible(self.invertible, white)
 
+    def solve(self, vector: Array) -> Array:
+        if self.noise_size != self.size:
+            return self._solve_by_products(vector)
+        return self.whiten(self.whiten(vector))
+
     def log_determinant(self) -> Array:
         if self.noise_size != self.size:
             return super().log_determinant()
@@ -116,6 +121,11 @@ class Circulant(Covariance):
 
     def factorise(self) -> Covariance:
         return self
+
+    def _preconditioner(self) -> Callable[[Array], Array]:
+        """The inverse on the periodic grid, which is right except near the edges."""
+        gain = 1 / jnp.maximum(jnp.abs(self.eigenvalues), jnp.finfo(self.ring.dtype).eps)
+        return lambda vector: self._filter(gain, vector.reshape(self.shape))
 
     def _filter(self, gain: Array, field: Array) -> Array:
         spectrum = to_spectrum(field, self.ring.shape)

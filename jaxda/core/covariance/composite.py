@@ -18,8 +18,8 @@ from jaxda.linalg.transform import Transform, ensemble_transform
 class Sum(Covariance):
     """The covariance of the sum of two independent errors: `first + second`.
 
-    The inverse and determinant of a positive `Diagonal` plus a `LowRank` cost O(n r²). Those of
-    any other sum need the whole matrix.
+    The inverse and determinant of a positive `Diagonal` plus a `LowRank` cost O(n r²). Any other
+    sum needs the whole matrix to whiten and for its determinant; a large one solves iteratively.
     """
 
     first: Covariance
@@ -67,6 +67,11 @@ class Sum(Covariance):
         s, (_, t, _) = self._woodbury()
         white = self.first.whiten(vector)
         return white - s @ jnp.linalg.solve(jnp.eye(len(t)) + t, t @ (t @ (white @ s)))
+
+    def solve(self, vector: Array) -> Array:
+        if self._is_diagonal_plus_low_rank():
+            return super().solve(vector)
+        return self._solve_by_products(vector)
 
     def log_determinant(self) -> Array:
         if not self._is_diagonal_plus_low_rank():
@@ -146,6 +151,9 @@ class Kronecker(Covariance):
     def whiten(self, vector: Array) -> Array:
         return _both(self.outer.whiten, self.inner.whiten, vector.reshape(self.outer.size, -1))
 
+    def solve(self, vector: Array) -> Array:
+        return _both(self.outer.solve, self.inner.solve, vector.reshape(self.outer.size, -1))
+
     def log_determinant(self) -> Array:
         return (
             self.inner.size * self.outer.log_determinant()
@@ -200,6 +208,9 @@ class Blocks(Covariance):
 
     def whiten(self, vector: Array) -> Array:
         return jnp.concatenate([block.whiten(piece) for block, piece in self._pieces(vector)])
+
+    def solve(self, vector: Array) -> Array:
+        return jnp.concatenate([block.solve(piece) for block, piece in self._pieces(vector)])
 
     def log_determinant(self) -> Array:
         return jnp.sum(jnp.stack([block.log_determinant() for block in self.blocks]))

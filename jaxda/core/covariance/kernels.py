@@ -113,6 +113,9 @@ class _Kernel(Covariance):
     def whiten(self, vector: Array) -> Array:
         return self.factorise().whiten(vector)
 
+    def solve(self, vector: Array) -> Array:
+        return self.factorise().solve(vector)
+
     def log_determinant(self) -> Array:
         return self.factorise().log_determinant()
 

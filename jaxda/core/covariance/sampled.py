@@ -120,6 +120,9 @@ class LocalizedEnsemble(Covariance):
         fields = jax.vmap(self.correlation.sqrt)(noise.reshape(len(self.anomalies), -1))
         return self._combine(fields)
 
+    def solve(self, vector: Array) -> Array:
+        return self._solve_by_products(vector)
+
     def factorise(self) -> Covariance:
         return eqx.tree_at(lambda c: c.correlation, self, self.correlation.factorise())
 
