@@ -68,7 +68,7 @@ class Stencils(eqx.Module):
             columns, count = _non_zero(lax.stop_gradient(row) != 0, slots)
             return (
                 columns,
-                jnp.where(jnp.arange(slots) < count.astype(int), row[columns], 0.0),
+                jnp.where(jnp.arange(slots) < count, row[columns], 0.0),
                 count,
             )
 
@@ -165,7 +165,8 @@ def _non_zero(mask: Bool[Array, " n"], slots: int) -> tuple[Array, Array]:
         return found.at[slot].set(last), last
 
     start = (jnp.zeros(slots, jnp.int32), jnp.int32(-1))
-    return lax.fori_loop(jnp.int32(0), jnp.minimum(count, slots), find, start)[0], count
+    found, _ = lax.fori_loop(jnp.int32(0), jnp.minimum(count, slots), find, start)
+    return found, count.astype(int)
 
 
 def _off_diagonal(b: Covariance, rows: Array, columns: Array) -> Array:

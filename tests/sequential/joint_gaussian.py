@@ -11,6 +11,8 @@ from scipy.stats import multivariate_normal
 
 import jaxda
 
+KEEP = ("mean", "std", "forecast_mean", "forecast_std")
+
 
 class Linear(eqx.Module):
     matrix: jax.Array = eqx.field(converter=lambda matrix: jnp.asarray(matrix, dtype=float))

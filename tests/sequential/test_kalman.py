@@ -9,10 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxda
-from tests.sequential.joint_gaussian import Linear, LinearCase, central_differences, close
+from tests.sequential.joint_gaussian import KEEP, Linear, LinearCase, central_differences, close
 
 FILTER, SMOOTHER = jaxda.KalmanFilter(), jaxda.KalmanSmoother()
-KEEP = ("mean", "std", "forecast_mean", "forecast_std")
 seeds = st.integers(0, 2**31)
 
 

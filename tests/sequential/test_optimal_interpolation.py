@@ -10,6 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 import jaxda
 from jaxda.sequential import projection
 from tests.sequential.joint_gaussian import (
+    KEEP,
     Linear,
     LinearCase,
     central_differences,
@@ -23,7 +24,7 @@ OI = jaxda.OptimalInterpolation
 
 def test_cycles_with_a_static_covariance():
     case = LinearCase.draw(0)
-    result, x, log_likelihood = jaxda.assimilate(case.problem(), OI()), case.mean, 0.0
+    result, x, log_likelihood = jaxda.assimilate(case.problem(), OI(), keep=KEEP), case.mean, 0.0
     for k, y in enumerate(case.values):
         x, covariance, term = condition(case.m @ x if k else x, case.b, case.h, case.r, y)
         log_likelihood += term
