@@ -1,0 +1,219 @@
+"""Checks that need no truth: do the innovations agree with the errors that a run assumed?"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxda.core.batch import Instrument
+from jaxda.core.covariance.matrices import Diagonal
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem
+from jaxda.core.result import Result
+from jaxda.core.schedule import make_schedule
+from jaxda.core.state import Layout
+from jaxda.core.system import System
+from jaxda.errors import InputError, JaxdaWarning
+
+
+class Departures(NamedTuple):
+    """y − H(xᶠ), y − H(xᵃ) and R's diagonal, shaped like `values`. NaN where a value is unused."""
+
+    forecast: Float[Array, "K p"]
+    analysis: Float[Array, "K p"]
+    error_variance: Float[Array, "K p"]
+
+
+class ChiSquared(NamedTuple):
+    """dᵀ(HPᶠHᵀ + R)⁻¹d at each time, and the number of observations, which is its expectation."""
+
+    values: Float[Array, " times"]
+    counts: Int[Array, " times"]
+
+    @property
+    def ratio(self) -> Float[Array, " times"]:
+        """χ² per observation at each time; NaN where there is none."""
+        return _divide(self.values, self.counts)
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        """χ² per observation over the run. Above 1, the assumed errors are too small."""
+        return _divide(jnp.sum(self.values), jnp.sum(self.counts))
+
+
+class Desroziers(NamedTuple):
+    """The error statistics that the departures imply (Desroziers et al. 2005).
+
+    Each has one entry for each column of `values`, and NaN for a column that was never observed.
+    They are exact in the mean when the gain is optimal. Otherwise, use them and run again.
+    """
+
+    departures: Departures
+
+    @property
+    def observation_variance(self) -> Float[Array, " p"]:
+        """The diagonal of R."""
+        return _mean_product(self.departures.analysis, self.departures.forecast)
+
+    @property
+    def forecast_variance(self) -> Float[Array, " p"]:
+        """The diagonal of HPᶠHᵀ."""
+        forecast, analysis, _ = self.departures
+        return _mean_product(forecast - analysis, forecast)
+
+    @property
+    def analysis_variance(self) -> Float[Array, " p"]:
+        """The diagonal of HPᵃHᵀ."""
+        forecast, analysis, _ = self.departures
+        return _mean_product(forecast - analysis, analysis)
+
+    @property
+    def assumed_variance(self) -> Float[Array, " p"]:
+        """The diagonal of the R that the run was given."""
+        return jnp.nanmean(self.departures.error_variance, axis=0)
+
+    @property
+    def bias(self) -> Float[Array, " p"]:
+        """The mean innovation."""
+        return jnp.nanmean(self.departures.forecast, axis=0)
+
+    @property
+    def error_factor(self) -> Float[Array, ""]:
+        """One factor for the whole of R: the mean ratio of implied to assumed variance."""
+        forecast, analysis, variance = (part.ravel() for part in self.departures)
+        return _mean_product(forecast, analysis / jnp.nan_to_num(variance, nan=1.0))
+
+    @property
+    def observation_covariance(self) -> Float[Array, "p p"]:
+        """The whole of R, made symmetric. Sampling error can leave it indefinite."""
+        forecast, analysis, _ = self.departures
+        used = (~jnp.isnan(forecast)).astype(float)
+        product = jnp.nan_to_num(analysis).T @ jnp.nan_to_num(forecast)
+        return _divide((product + product.T) / 2, used.T @ used)
+
+
+def departures(result: Result, problem: Problem) -> Any:
+    """The `Departures` of each instrument, arranged like `problem.observations`.
+
+    The run must have kept "mean" and "forecast_mean".
+    """
+    return _like_instruments(problem, _compare(*_trajectories(result, problem))[0])
+
+
+def desroziers(result: Result, problem: Problem) -> Any:
+    """The `Desroziers` estimates of each instrument, arranged like `problem.observations`.
+
+    The run must have kept "mean" and "forecast_mean".
+    """
+    each, _ = _compare(*_trajectories(result, problem))
+    return _like_instruments(problem, [Desroziers(own) for own in each])
+
+
+def chi_squared(result: Result, problem: Problem | None = None) -> ChiSquared:
+    """The innovations' χ² at each time.
+
+    A filter records it. For another method it is (y − Hxᶠ)ᵀR⁻¹(y − Hxᵃ), which sums to the same
+    over a window: give the `problem`, and keep "forecast_mean".
+    """
+    return ChiSquared(*_records(result, problem, "chi_squared", "observations"))
+
+
+def degrees_of_freedom(result: Result, problem: Problem | None = None) -> Float[Array, " times"]:
+    """The degrees of freedom for signal, trace HK: how many numbers each analysis determined.
+
+    A filter records it. For another method it is estimated by (Hxᵃ − Hxᶠ)ᵀR⁻¹(y − Hxᵃ), which is
+    right on average if B and R are: give the `problem`, and keep "forecast_mean".
+    """
+    return _records(result, problem, "dfs")[0]
+
+
+def one_run(result: Any) -> Result:
+    """The result, if it is that of a single run."""
+    if not isinstance(result, Result):
+        raise InputError(f"`result` must come from `assimilate`, not be a {type(result).__name__}.")
+    if result.status.code.ndim:
+        raise InputError(
+            f"`result` holds {result.status.code.size} runs. Take one with "
+            "jax.tree.map(lambda leaf: leaf[i], result), or call this inside the `vmap`."
+        )
+    return result
+
+
+def _records(result: Result, problem: Problem | None, *names: str) -> list[Array]:
+    records = one_run(result).diagnostics
+    if not all(name in records and records[name].shape == result.times.shape for name in names):
+        if problem is None:
+            raise InputError(
+                f"This method does not record {names[0]!r}. To compute it, give the `problem` too, "
+                'and run with keep=("mean", "forecast_mean").'
+            )
+        _, records = _compare(*_trajectories(result, problem))
+    return [records[name] for name in names]
+
+
+def _trajectories(result: Result, problem: Problem) -> tuple[System, Array, Array]:
+    forecast, analysis = one_run(result).forecast_mean, result.mean
+    if not isinstance(problem, Problem):
+        raise InputError(f"`problem` must be a Problem, not {type(problem).__name__}.")
+    with warnings.catch_warnings(action="ignore", category=JaxdaWarning):  # the run gave them
+        schedule, layout = make_schedule(problem), problem.background.layout
+    if not np.array_equal(schedule.times, result.times) or Layout.of(analysis, 1) != layout:
+        raise InputError("`result` is not from this `problem`: their times or states differ.")
+    return System.build(problem, schedule), layout.flatten(forecast), layout.flatten(analysis)
+
+
+@eqx.filter_jit
+def _compare(
+    system: System, forecasts: Float[Array, "times n"], analyses: Float[Array, "times n"]
+) -> tuple[list[Departures], dict[str, Array]]:
+    """Each instrument's departures, and a filter's records as they follow from them."""
+    system = system.factorise()
+
+    def one_cycle(cycle: Array) -> tuple[list[Array], dict[str, Array]]:
+        batch = system.batch(cycle)
+        both = [batch.values - batch.predict(x[cycle]) for x in (forecasts, analyses)]
+        before, after = map(batch.error.whiten, both)
+        count = jnp.sum(batch.present)
+        records = {"chi_squared": before @ after, "dfs": (before - after) @ after}
+        return [jnp.where(batch.present, d, jnp.nan) for d in both], records | {
+            "observations": count
+        }
+
+    both, records = lax.map(one_cycle, jnp.arange(system.cycles))
+    edges = np.cumsum([each.rows.shape[1] * each.values.shape[1] for each in system.instruments])
+    pieces = zip(system.instruments, *(jnp.split(d, edges[:-1], axis=1) for d in both), strict=True)
+    return [_in_rows(*piece) for piece in pieces], records
+
+
+def _in_rows(instrument: Instrument, *by_cycle: Array) -> Departures:
+    shape, error = instrument.values.shape, instrument.error
+    rows = jnp.where(instrument.rows >= 0, instrument.rows, shape[0]).ravel()
+    forecast, analysis = (
+        jnp.full(shape, jnp.nan).at[rows].set(d.reshape(-1, shape[1]), mode="drop")
+        for d in by_cycle
+    )
+    variance = jnp.broadcast_to(
+        error.variance if isinstance(error, Diagonal) else error.diagonal(), shape
+    )
+    return Departures(forecast, analysis, jnp.where(jnp.isnan(forecast), jnp.nan, variance))
+
+
+def _like_instruments(problem: Problem, each: list[Any]) -> Any:
+    outline = jax.tree.structure(problem.observations, lambda node: isinstance(node, Observations))
+    return jax.tree.unflatten(outline, each)
+
+
+def _mean_product(a: Array, b: Array) -> Array:
+    """Over the rows that are not NaN. They are zeroed first, to keep NaN out of the gradient."""
+    used = ~(jnp.isnan(a) | jnp.isnan(b))
+    product = jnp.where(used, a, 0.0) * jnp.where(used, b, 0.0)
+    return _divide(jnp.sum(product, axis=0), jnp.sum(used, axis=0))
+
+
+def _divide(total: Array, count: Array) -> Array:
+    return jnp.where(count > 0, total / jnp.maximum(count, 1).astype(float), jnp.nan)
