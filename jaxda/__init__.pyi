@@ -31,7 +31,7 @@ from .errors import InputError as InputError
 from .errors import JaxdaWarning as JaxdaWarning
 from .io.profile import Profile as Profile
 from .io.profile import read_profile as read_profile
-from .sequential.adaptive.estimator import Adaptive as Adaptive
+from .sequential.adaptive.settings import Adaptive as Adaptive
 from .sequential.blue import blue as blue
 from .sequential.enkf import EnKF as EnKF
 from .sequential.enks import EnKS as EnKS
@@ -44,6 +44,7 @@ from .sequential.kalman_smoother import KalmanSmoother as KalmanSmoother
 from .sequential.letkf import LETKF as LETKF
 from .sequential.optimal_interpolation import OptimalInterpolation as OptimalInterpolation
 from .sequential.seek import SEEK as SEEK
+from .sequential.tuning.search import tune as tune
 from .variational.descent import LBFGS as LBFGS
 from .variational.gauss_newton import GaussNewton as GaussNewton
 from .variational.var3d import FGAT as FGAT

@@ -1,0 +1,1 @@
+"""Tuning a filter by the likelihood of its innovations."""
