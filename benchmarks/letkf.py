@@ -1,7 +1,7 @@
 """Time a warm LETKF cycle against a plain `vmap(eigh)` one with the same neighbours, in one run.
 
 Lorenz-96 with 4,000 variables, all observed, 40 members, half-width 7.28, float64. The recurrence's
-degree grows with the spread, so cycles are timed both from the start and once the filter is settled.
+degree grows with the spread, so cycles are timed from the start and once the filter is settled.
 """
 
 import sys

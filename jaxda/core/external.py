@@ -86,7 +86,7 @@ class _External:
 
     def _refuse_derivative(self, primals: Any, tangents: Any) -> NoReturn:
         raise InputError(
-            f"This needs the derivative of `{self.name}`, but it is external: JAX cannot see inside "
-            "it. Write it with `jax.numpy`, or use a method that only runs it: EnKF, ETKF, LETKF, "
-            "EnSRF, EnKS or IEnKS."
+            f"This needs the derivative of `{self.name}`, but it is external: JAX cannot look "
+            "inside it. Write it with `jax.numpy`, or use a method that only runs it: EnKF, ETKF, "
+            "LETKF, EnSRF, EnKS or IEnKS."
         )

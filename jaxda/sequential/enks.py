@@ -50,7 +50,7 @@ class EnKS(Method):
             )
         elif options:
             raise InputError(f"Give {sorted(options)} to the `filter` itself.")
-        if isinstance(filter, SEEK) and filter.basis == "fixed":
+        if not filter.carries_covariance:
             raise InputError(
                 "A fixed basis has no covariance between times to smooth with. "
                 'Give SEEK basis="evolving" or "persistent".'

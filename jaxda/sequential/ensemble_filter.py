@@ -19,8 +19,9 @@ from jaxda.core.system import System
 from jaxda.core.tapers import Taper
 from jaxda.core.tiling import make_tiling
 from jaxda.errors import InputError
-from jaxda.sequential.adaptive.estimator import Adaptive, Estimator
+from jaxda.sequential.adaptive.estimator import Estimator
 from jaxda.sequential.adaptive.evidence import Evidence
+from jaxda.sequential.adaptive.settings import Adaptive
 from jaxda.sequential.cloud import Cloud, Past
 from jaxda.sequential.ensemble_method import CycleKeys, EnsembleMethod, Noise
 from jaxda.sequential.forecast import forecast_members
@@ -64,6 +65,11 @@ class EnsembleFilter(EnsembleMethod):
         if not isinstance(self.adaptive, Adaptive | None):
             raise InputError(f"`adaptive` must be Adaptive(...), not {self.adaptive!r:.60}.")
 
+    @property
+    def carries_covariance(self) -> bool:
+        """Whether each forecast's covariance comes from the analysis before it."""
+        return True
+
     @abc.abstractmethod
     def update(
         self,
@@ -99,7 +105,8 @@ class EnsembleFilter(EnsembleMethod):
         neighbours = None if taper is None else self.search(problem, schedule, taper)
         if self.adaptive is None:
             return neighbours, None
-        return neighbours, Estimator.build(self.adaptive, problem, schedule, taper, count)
+        carried = self.carries_covariance and problem.model is not None
+        return neighbours, Estimator.build(self.adaptive, problem, schedule, taper, count, carried)
 
     def start(self, system: System, prepared: Any, key: PRNGKeyArray) -> tuple[Workspace, Carry]:
         neighbours, estimator = prepared

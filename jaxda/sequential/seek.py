@@ -91,6 +91,10 @@ class SEEK(TransformFilter):
                 "`rotation`. Give the problem a `model_error`."
             )
 
+    @property
+    def carries_covariance(self) -> bool:
+        return self.basis != "fixed"
+
     def _rank(self, background: Gaussian | Ensemble) -> int:
         size = background.layout.size
         if isinstance(background, Ensemble):

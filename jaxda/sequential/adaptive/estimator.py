@@ -1,16 +1,14 @@
-"""The settings of the adaptive estimate, and its step in a filter's cycle."""
+"""The adaptive estimate's step in a filter's cycle."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxda.core.arrays import positive_number
 from jaxda.core.batch import Batch
 from jaxda.core.covariance.base import Covariance
 from jaxda.core.problem import Problem
@@ -19,8 +17,6 @@ from jaxda.core.tapers import Taper
 from jaxda.core.tiling import Tiling, make_tiling
 from jaxda.errors import InputError
 from jaxda.sequential.adaptive.evidence import (
-    LARGEST_LOG_LENGTH,
-    LARGEST_LOG_SCALE,
     LOG_LENGTHS,
     LOG_RATIOS,
     ONE_LENGTH,
@@ -28,70 +24,19 @@ from jaxda.sequential.adaptive.evidence import (
     Nodes,
     profile,
 )
-from jaxda.sequential.adaptive.posterior import Prior, posterior
+from jaxda.sequential.adaptive.posterior import posterior, squared_weights
+from jaxda.sequential.adaptive.settings import PARAMETERS, Adaptive
 from jaxda.sequential.cloud import Cloud
-from jaxda.sequential.ensemble_method import fraction
 from jaxda.sequential.innovations import Innovations
 from jaxda.sequential.local import Chunk, map_chunks, whiten_locally
 
-PARAMETERS = ("forecast_scale", "error_scale", "correlation_length")
 _NINTH_DECILE = 1.2815515655446004  # of the standard normal law
 _LEAST_WEIGHT = 0.2  # that of Gaspari-Cohn just beyond its half-width
 
-
-class Adaptive(eqx.Module):
-    """Estimate the error statistics before each analysis, from all the innovations so far.
-
-    Each estimate is the mode of its logarithm's posterior. It is in `result.diagnostics` under its
-    name, with its 10–90% range under the name plus "_low" and "_high".
-
-    Args:
-        estimate: some of "forecast_scale", which multiplies Pᶠ; "error_scale", which multiplies R;
-            and "correlation_length", the `length` of the observations' error.
-        forgetting: the weight of a cycle falls by this factor with each later one.
-        prior_std: of each logarithm, about the statistics as given: one number, or a dict by name.
-            None means no prior.
-        deflate: whether "forecast_scale" may be less than 1.
-        local: whether each place has its own estimates. The default is that it has in a localised
-            filter, unless the correlation length is estimated.
-    """
-
-    estimate: tuple[str, ...] = eqx.field(static=True)
-    forgetting: Float[Array, ""]
-    prior_std: dict[str, Array | None]
-    deflate: bool = eqx.field(static=True)
-    local: bool | None = eqx.field(static=True)
-
-    def __init__(
-        self,
-        estimate: str | Iterable[str] = PARAMETERS[:2],
-        *,
-        forgetting: ArrayLike = 0.995,
-        prior_std: Any = 1.0,
-        deflate: bool = True,
-        local: bool | None = None,
-    ) -> None:
-        names = {estimate} if isinstance(estimate, str) else set(estimate)
-        if not names or not names <= set(PARAMETERS):
-            raise InputError(f"`estimate` must name some of {PARAMETERS}, not {estimate!r}.")
-        self.estimate = tuple(name for name in PARAMETERS if name in names)
-        self.forgetting = fraction(forgetting, "forgetting")
-        stds = prior_std if isinstance(prior_std, Mapping) else dict.fromkeys(names, prior_std)
-        if set(stds) != names:
-            raise InputError(f"`prior_std` must name exactly {self.estimate}, not {list(stds)}.")
-        self.prior_std = {
-            name: None if std is None else positive_number(std, "prior_std")
-            for name, std in stds.items()
-        }
-        self.deflate, self.local = bool(deflate), local
-
-    @property
-    def prior(self) -> Prior:
-        stds = [self.prior_std.get(name) for name in PARAMETERS]
-        precision = jnp.array([0.0 if std is None else std**-2 for std in stds], dtype=float)
-        free = jnp.array([name in self.estimate for name in PARAMETERS])
-        upper = jnp.where(free, jnp.array([*2 * [LARGEST_LOG_SCALE], LARGEST_LOG_LENGTH]), 0.0)
-        return Prior(precision, -upper if self.deflate else (-upper).at[0].set(0.0), upper)
+# The likelihood alone asks for too little inflation: it cannot see the error that lies outside a
+# small ensemble, and puts it down to R until the filter is lost. The finite-size filter of Bocquet
+# (2011) inflates by about 1 + ‖w‖²/N, for weights w. This share of that is the least that is used.
+_FINITE_SIZE_SHARE = 0.6
 
 
 class Estimate(NamedTuple):
@@ -111,11 +56,19 @@ class Estimator(eqx.Module):
     tiling: Tiling | None
     errors: tuple[Covariance, ...] | None
     local: bool = eqx.field(static=True)
+    deflate: bool = eqx.field(static=True)
 
     @classmethod
     def build(
-        cls, settings: Adaptive, problem: Problem, schedule: Schedule, taper: Any, members: int
+        cls,
+        settings: Adaptive,
+        problem: Problem,
+        schedule: Schedule,
+        taper: Taper | None,
+        members: int,
+        carried: bool,
     ) -> "Estimator":
+        """The covariance is `carried` if each forecast's comes from the analysis before it."""
         errors = None
         if "correlation_length" in settings.estimate:
             errors = tuple(each.error for each in problem.instruments.values())
@@ -130,7 +83,10 @@ class Estimator(eqx.Module):
                 '`local` estimates need `localization`, and cannot include "correlation_length".'
             )
         tiling = None if taper is None else make_tiling(problem, schedule, taper, members)
-        return cls(settings, taper, tiling, errors, possible and settings.local is not False)
+        deflate = not carried if settings.deflate is None else settings.deflate
+        return cls(
+            settings, taper, tiling, errors, possible and settings.local is not False, deflate
+        )
 
     @property
     def lengths(self) -> Nodes:
@@ -153,20 +109,25 @@ class Estimator(eqx.Module):
     ) -> tuple[Evidence, Estimate]:
         """Add this cycle's innovations to the evidence, and find the mode."""
         if self.errors is None:
-            new = self._weigh(batch, observed)
+            new, analyses = self._weigh(batch, observed)
         else:
-            each = lax.map(
+            each, counts = lax.map(
                 lambda c: self._weigh(self._with_length(batch, c), observed), self.lengths.values
             )
+            analyses = counts[0]
             new = Evidence(*(t[:, :, 0].swapaxes(0, 1) for t in each[:2]), each.observations[0])
-        forgetting, prior = self.settings.forgetting, self.settings.prior
+        forgetting, prior = self.settings.forgetting, self.settings.prior(self.deflate)
         evidence = jax.tree.map(lambda old, new: forgetting * old + new, evidence, new)
         mode, std = jax.vmap(lambda domain: posterior(domain, prior, self.lengths))(evidence)
         limits = prior.lower[None], prior.upper[None]
         low, high = (jnp.clip(mode + side * _NINTH_DECILE * std, *limits) for side in (-1, 1))
         summary = jnp.stack([mode, low, high], axis=-1)
+        if not self.deflate and "forecast_scale" in self.settings.estimate:
+            squares = jax.vmap(lambda *each: squared_weights(*each, self.lengths))(new, mode)
+            least = jnp.log1p(_FINITE_SIZE_SHARE * squares / analyses / len(observed.anomalies))
+            summary = summary.at[:, 0].set(jnp.maximum(summary[:, 0], least[:, None]))
 
-        log_inflation = jnp.where(new.observations > 0, mode[:, 0] / 2, 0.0)
+        log_inflation = jnp.where(new.observations > 0, summary[:, 0, 0] / 2, 0.0)
         if self.local:
             log_inflation, summary = self._on_state(log_inflation), self._on_state(summary)
             log_error = self._on_observations(mode[:, 1], evidence.observations, batch)
@@ -183,14 +144,15 @@ class Estimator(eqx.Module):
         batch = batch if self.errors is None else self._with_length(batch, mode[0, 2])
         return evidence, Estimate(jnp.exp(log_inflation), jnp.exp(log_error), batch, diagnostics)
 
-    def _weigh(self, batch: Batch, observed: Cloud) -> Evidence:
-        """One cycle's evidence, at one correlation length."""
+    def _weigh(self, batch: Batch, observed: Cloud) -> tuple[Evidence, Array]:
+        """One cycle's evidence at one correlation length, and how many analyses it adds up."""
         y, d, s, white, _ = Innovations.of(batch, observed)
         present = jnp.sum(batch.present).astype(float)
         if self.tiling is None or self.taper is None:
             misfit, log_determinant = profile(s, white)
             log_determinant += batch.error.log_determinant()
-            return Evidence(misfit[None, None], log_determinant[None, None], present[None])
+            whole = Evidence(misfit[None, None], log_determinant[None, None], present[None])
+            return whole, jnp.ones(())
 
         def at_places(chunk: Chunk) -> Evidence:
             # Tapered errors would be a wrong likelihood, so an observation is either in or out.
@@ -208,10 +170,11 @@ class Estimator(eqx.Module):
             map_chunks(at_places, self.tiling, self.taper, batch),
         )
         if self.local:
-            return places
+            return places, jnp.ones(())
         uses = jnp.sum(places.observations)  # the places overlap: count an observation only once
         share = jnp.minimum(present / jnp.maximum(uses, 1.0), 1.0)
-        return jax.tree.map(lambda table: share * jnp.sum(table, axis=0, keepdims=True), places)
+        pooled = jax.tree.map(lambda table: share * jnp.sum(table, axis=0, keepdims=True), places)
+        return pooled, jnp.maximum(share * jnp.sum(places.observations > 0).astype(float), 1.0)
 
     def _on_state(self, values: Float[Array, "places ..."]) -> Float[Array, "n ..."]:
         """Each number takes its place's value, and one without a place takes their mean."""

@@ -55,7 +55,7 @@ def posterior(
 ) -> tuple[Float[Array, "3"], Float[Array, "3"]]:
     """The mode, with its derivative, and the standard deviations of Laplace's approximation."""
     misfit, log_determinant, count = evidence
-    misfit += jnp.finfo(misfit.dtype).tiny ** 0.25
+    misfit = _positive(misfit)
     # A constant changes nothing, and would take digits from the rest.
     log_determinant -= lax.stop_gradient(log_determinant[0, -1])
     series = [
@@ -86,11 +86,32 @@ def posterior(
     return mode, jnp.sqrt(jnp.diag(_inverse(hessian, prior.lower < prior.upper)))
 
 
+def squared_weights(evidence: Evidence, theta: Float[Array, "3"], lengths: Nodes) -> Array:
+    """‖w‖² for the analysis increment Lw under θ, which is −∂(dᵀC⁻¹d)/∂ln α."""
+    series = lengths.to_series @ jnp.log(_positive(evidence.misfit)) @ LOG_RATIOS.to_series.T
+    _, b, c = theta
+
+    def misfit(a: Array) -> Array:
+        return jnp.exp(lengths.polynomials(c) @ series @ LOG_RATIOS.polynomials(a - b) - b)
+
+    return jnp.maximum(-jax.grad(misfit)(theta[0]), 0.0)
+
+
+def _positive(misfit: Array) -> Array:
+    return misfit + jnp.finfo(misfit.dtype).tiny ** 0.25
+
+
 def _inverse(hessian: Array, free: Array) -> Array:
     """The inverse on the `free` parameters, made positive definite; zero on the others."""
     both = free[:, None] & free[None, :]
-    values, vectors = jnp.linalg.eigh(jnp.where(both & jnp.isfinite(hessian), hessian, jnp.eye(3)))
-    inverse = (vectors / jnp.maximum(jnp.abs(values), _LEAST_CURVATURE)[None, :]) @ vectors.T
+    rest = jnp.where(both & jnp.isfinite(hessian), hessian, jnp.eye(3))
+    # Elimination written out, since a LAPACK call for each place costs more than all the rest.
+    directions, inverse = jnp.eye(3), jnp.zeros((3, 3))
+    for k in range(3):
+        pivot = jnp.maximum(jnp.abs(rest[k, k]), _LEAST_CURVATURE)
+        inverse += jnp.outer(directions[k], directions[k]) / pivot
+        directions -= jnp.outer(rest[k], directions[k]) / pivot
+        rest -= jnp.outer(rest[k], rest[k]) / pivot
     return jnp.where(both, inverse, 0.0)
 
 
