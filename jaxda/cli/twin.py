@@ -108,6 +108,7 @@ def _print_scores(methods: dict[str, dict[str, Any]]) -> None:
                     "probably diverged: try more members or more inflation."
                 )
         if scores["status"] != "success":
-            console.say(f"Error: {name}: {scores['status']}")
+            kind = "Note" if scores["succeeded"] else "Error"
+            console.say(f"{kind}: {name}: {scores['status']}")
     header = ("method", "field", "RMSE", "spread", "background", "run + compile (s)")
     console.print_table(header, rows)

@@ -59,5 +59,6 @@ def call(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
     ) as error:
         raise InputError(
             f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of NumPy, and with "
-            "`jnp.where` in place of an `if` on the state or the time."
+            "`jnp.where` in place of an `if` on the state or the time. Or wrap it in "
+            "`jaxda.external`, for the ensemble methods: EnKF, ETKF, LETKF, EnSRF, EnKS and IEnKS."
         ) from error

@@ -44,7 +44,9 @@ def invert_hessian(cost: Cost, linear: Linear, rank: int, hold_jacobian: bool) -
         return map_rows(lambda row: linear.adjoint(linear.tangent(row)), rows, cost.batch)
 
     if rank < cost.size:
-        return _in_subspace(products, rank, cost.size)
+        # With more directions than observations, the first product spans all that they see.
+        passes = 2 if rank > len(linear.value) else _PASSES
+        return _in_subspace(products, rank, cost.size, passes)
     if hold_jacobian:
         lower, invertible = hessian_root(cost.jacobian(linear), cost.weight), jnp.array(True)
     else:
@@ -62,7 +64,9 @@ def _inverse(lower: Array) -> tuple[Array, Array]:
     return root, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(lower))))
 
 
-def _in_subspace(products: Callable[[Array], Array], rank: int, size: int) -> Curvature:
+def _in_subspace(
+    products: Callable[[Array], Array], rank: int, size: int, passes: int
+) -> Curvature:
     """Randomised subspace iteration on GᵀG (Halko, Martinsson and Tropp 2011)."""
 
     def iterate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -70,7 +74,7 @@ def _in_subspace(products: Callable[[Array], Array], rank: int, size: int) -> Cu
         return (basis, products(basis)), None
 
     start = jax.random.normal(jax.random.key(0), (rank, size))
-    basis, images = lax.scan(iterate, (start, start), length=_PASSES)[0]
+    basis, images = lax.scan(iterate, (start, start), length=passes)[0]
     projected = (basis @ images.T + images @ basis.T) / 2
     root, log_determinant = _inverse(semidefinite_cholesky(projected + jnp.eye(rank))[0])
     # What is left out is about as well observed as the weakest direction that is kept, or less.

@@ -26,13 +26,13 @@ from jaxda.variational.cost import Cost, Linear, Vector, linearise
 from jaxda.variational.curvature import Curvature, Spread, invert_hessian, propagate
 from jaxda.variational.minimizer import HISTORY, Minimizer, choose, minimize
 from jaxda.variational.misfit import Misfit, make_misfit, misfit_width
-from jaxda.variational.plan import Sizes, as_minimizer, choose_rank, with_limits
+from jaxda.variational.plan import Sizes, as_minimizer, choose_rank, default_minimizer, with_limits
 from jaxda.variational.windows import Length, Window, make_windows
 
 _STATIC = "static_covariance"
 
 Path = Callable[[Vector], tuple[Float[Array, "stops n"], Float[Array, "stops n"]]]
-"""From the control to the states at a window's stops: within bounds, and as the spread sees them."""
+"""From the control to the states at a window's stops: within bounds, and as spread is taken."""
 
 
 class Workspace(NamedTuple):
@@ -73,6 +73,7 @@ class Variational(Method):
     use_background: bool = eqx.field(static=True)
     memory: int = eqx.field(static=True)
 
+    _prefers_gauss_newton: ClassVar[bool] = True
     diagnostic_axes: ClassVar[dict[str, tuple[str, ...]]] = {
         "iterations": ("window",),
         "evaluations": ("window",),
@@ -102,9 +103,6 @@ class Variational(Method):
     @abc.abstractmethod
     def _path(self, system: System, workspace: Workspace, window: Window, start: Array) -> Path:
         """For a window whose background is `start`."""
-
-    @abc.abstractmethod
-    def _default_minimizer(self, sizes: Sizes, cycled: bool) -> Minimizer: ...
 
     @abc.abstractmethod
     def _rows(self, workspace: Workspace, curvature: Curvature) -> tuple[Array, float, Any]:
@@ -145,7 +143,11 @@ class Variational(Method):
         slots, stops = prepared.cycles.shape[1], prepared.begins.shape[1] + 1
         control, residual = covariance.noise_size + errors, slots * misfit_width(system)
         sizes = Sizes(n, control, residual, control + residual + (slots + stops) * n, self.memory)
-        minimizer = self.minimizer or self._default_minimizer(sizes, len(prepared.cycles) > 1)
+        minimizer = self.minimizer or default_minimizer(
+            sizes,
+            cycled=len(prepared.cycles) > 1,
+            gauss_newton=self._prefers_gauss_newton and system.dynamics.bounds is None,
+        )
         minimizer = with_limits(minimizer, self.max_iterations, self.tolerance)
         rank = choose_rank(self.rank, sizes, minimizer, self.use_background)
         workspace = Workspace(prepared, covariance, minimizer, sizes, rank, forward_mode, tape)

@@ -105,7 +105,8 @@ class OuterLoops(Minimizer):
         )
         promised = -point.gradient @ step
         trial = _safeguard(cost, point, step, promised, code == RUNNING)
-        circling = (promised <= round_off(point.cost)) & (point.steepness >= loop.last.steepness)
+        gained = loop.last.cost - point.cost > round_off(point.cost)
+        circling = ~gained & (point.steepness > 0.999 * loop.last.steepness)
         stuck = (code == RUNNING) & (~trial.accepted | circling)
         # A simpler inner model has done all that it can when its steps no longer help.
         arrived = at_floor(point, promised, progress) if cost.exact else progress.iterations > 0

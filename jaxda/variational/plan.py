@@ -64,11 +64,9 @@ def as_minimizer(given: Any) -> Minimizer | None:
     )
 
 
-def default_lbfgs(cycled: bool) -> Minimizer:
-    return LBFGS(max_iterations=_CYCLED_ITERATIONS) if cycled else LBFGS()
-
-
-def default_gauss_newton(sizes: Sizes) -> Minimizer:
+def default_minimizer(sizes: Sizes, *, cycled: bool, gauss_newton: bool) -> Minimizer:
+    if not gauss_newton:
+        return LBFGS(max_iterations=_CYCLED_ITERATIONS) if cycled else LBFGS()
     dense = sizes.control <= _DENSE_UP_TO and sizes.jacobian_fits
     return GaussNewton() if dense else OuterLoops()
 

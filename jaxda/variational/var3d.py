@@ -14,8 +14,7 @@ from jaxda.core.system import System
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.variational.curvature import Curvature
 from jaxda.variational.method import Path, Variational, Workspace
-from jaxda.variational.minimizer import Minimizer
-from jaxda.variational.plan import MEMORY, Sizes, default_gauss_newton
+from jaxda.variational.plan import MEMORY
 from jaxda.variational.trajectory import make_limiter
 from jaxda.variational.updated import Updated
 from jaxda.variational.windows import Length, Window, checked_lengths
@@ -61,9 +60,6 @@ class FGAT(Variational):
 
         return path
 
-    def _default_minimizer(self, sizes: Sizes, cycled: bool) -> Minimizer:
-        return default_gauss_newton(sizes)
-
     def _row_count(self, workspace: Workspace) -> int:
         return workspace.rank
 
@@ -84,8 +80,8 @@ class Var3D(FGAT):
     """Minimise J = ½‖x − xᵇ‖²_B⁻¹ + ½‖y − H(x)‖²_R⁻¹ at each time, for any smooth H.
 
     B is the background's covariance at every cycle, and may be singular. The minimiser is
-    Gauss-Newton unless given: dense for up to 1,000 unknowns, and matrix-free beyond. The other
-    arguments are those of `Var4D`.
+    Gauss-Newton unless given: dense for up to 1,000 unknowns, and matrix-free beyond. With
+    bounds it is L-BFGS. The other arguments are those of `Var4D`.
     """
 
     def __init__(

@@ -16,9 +16,8 @@ from jaxda.errors import InputError
 from jaxda.variational.curvature import Curvature
 from jaxda.variational.inner_model import InnerModel
 from jaxda.variational.method import Carry, Path, Variational, Workspace
-from jaxda.variational.minimizer import Minimizer
 from jaxda.variational.outer_loops import OuterLoops
-from jaxda.variational.plan import MEMORY, Sizes, default_gauss_newton, default_lbfgs
+from jaxda.variational.plan import MEMORY
 from jaxda.variational.segments import count_bytes
 from jaxda.variational.trajectory import Trajectory, make_limiter
 from jaxda.variational.windows import Length, Window, checked_lengths
@@ -45,6 +44,7 @@ class Var4D(Variational):
     """
 
     uses_time_correlation: ClassVar[bool] = True
+    _prefers_gauss_newton: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -109,9 +109,6 @@ class Var4D(Variational):
             return states, states
 
         return path
-
-    def _default_minimizer(self, sizes: Sizes, cycled: bool) -> Minimizer:
-        return default_lbfgs(cycled)
 
     def _row_count(self, workspace: Workspace) -> int:
         return workspace.sizes.probes
@@ -182,8 +179,7 @@ class BatchSmoother(Var4D):
     problem is relinearised until it converges. `rank` and `use_background` are as for `Var4D`.
     """
 
+    _prefers_gauss_newton: ClassVar[bool] = True
+
     def __init__(self, *, rank: int | None = None, use_background: bool = True) -> None:
         super().__init__(rank=rank, use_background=use_background)
-
-    def _default_minimizer(self, sizes: Sizes, cycled: bool) -> Minimizer:
-        return default_gauss_newton(sizes)

@@ -37,7 +37,8 @@ def make_whitener(instrument: Instrument, rows: Int[Array, " rows"], present: Pr
         _check_size(count**2 * width, instrument)
         in_time = _by_column(matrix, present)
     elif correlation is not None:
-        assert instrument.elapsed is not None and correlation.timescale is not None
+        assert instrument.elapsed is not None
+        assert correlation.timescale is not None
         ages = instrument.elapsed[rows] / correlation.timescale
         if not isinstance(error, Diagonal):
             _check_size(2 * count * width**2, instrument)

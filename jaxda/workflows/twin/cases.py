@@ -1,9 +1,33 @@
 """The named twin experiments, each with the settings that suit it."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from jaxda.workflows.twin.experiment import Case
 from jaxda.workflows.twin.lorenz import lorenz63, lorenz96
+from jaxda.workflows.twin.vorticity import vorticity
+
+
+def _published_variance(settings: Mapping[str, Any]) -> float:
+    """B / I for each length of the window, after Bocquet and Sakov (2013) as DAPPER runs it."""
+    return float(np.interp(settings["window"], [1, 2, 4, 6], [0.2, 0.1, 0.02, 0.015]))
+
+
+def _four_dimensional(*, shift: int | None = 1, **settings: Any) -> dict[str, dict[str, Any]]:
+    """Both forms of 4D-Var, converged to a thousandth of the background's error."""
+    settings |= {"shift": shift, "tolerance": 1e-3}
+    return {"4dvar": settings, "incremental-4dvar": settings}
+
+
+def _linear(inflation: float | None = None) -> dict[str, dict[str, Any]]:
+    """The baselines from the climate and, given its inflation, the extended Kalman filter."""
+    baselines = {name: {"static": 1.0, "climate": True} for name in ("oi", "climatology")}
+    kalman = {name: {"inflation": inflation} for name in ("ekf", "ks") if inflation}
+    return baselines | kalman
+
 
 CASES = {
     "lorenz63": Case(
@@ -13,7 +37,9 @@ CASES = {
         burn_in=16.0,
         tuned={
             "etkf": {"members": 10, "inflation": 1.02, "rotation": True},
+            **_linear(inflation=2.3),
             "3dvar": {"static": 0.1},
+            **_four_dimensional(window=2, static=0.003),
         },
     ),
     "lorenz96": Case(
@@ -24,7 +50,10 @@ CASES = {
         tuned={
             "letkf": {"members": 7, "inflation": 1.04, "rotation": True, "half_width": 7.28},
             "etkf": {"members": 24, "inflation": 1.02, "rotation": True},
+            **_linear(inflation=1.05),
             "3dvar": {"static": 0.02},
+            "fgat": {"window": 2, "static": 0.02},
+            **_four_dimensional(window=10, static=0.001),
         },
     ),
     "lorenz96-sparse": Case(
@@ -34,7 +63,9 @@ CASES = {
         burn_in=20.0,
         tuned={
             "letkf": {"members": 20, "inflation": 1.08, "rotation": True, "half_width": 10.0},
+            **_linear(inflation=1.5),
             "3dvar": {"static": 0.1},
+            **_four_dimensional(window=4, static=None, variance=_published_variance),
         },
     ),
     "lorenz96-very-sparse": Case(
@@ -44,7 +75,23 @@ CASES = {
         burn_in=20.0,
         tuned={
             "letkf": {"members": 25, "inflation": 1.2, "rotation": True, "half_width": 5.0},
+            **_linear(),
             "3dvar": {"static": 0.5},
+            **_four_dimensional(window=1, static=0.02),
         },
+    ),
+    "vorticity": Case(
+        "Two-dimensional turbulence, 32 × 32, with the surface height seen along moving tracks",
+        vorticity,
+        cycles=100,
+        burn_in=5.0,
+        tuned={
+            "letkf": {"members": 40, "inflation": 1.02, "half_width": 2.0},
+            "oi": {"static": 1.0},
+            "3dvar": {"static": 1.0},
+            "fgat": {"window": 2, "static": 1.0},
+            **_four_dimensional(window=5, shift=None, static=0.05),
+        },
+        most_cycles=50_000,
     ),
 }

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
+from jaxda.core.beliefs import Ensemble
 from jaxda.core.covariance.base import Covariance
 from jaxda.core.problem import Problem
 from jaxda.core.state import State
@@ -23,6 +24,8 @@ class Experiment:
         static_covariance: the B that methods with a static one scale, such as the climate's.
         axes: the name and values of each axis of a field.
         scored: which entries of a field count in the scores at each time; None for all.
+        ensemble: `ensemble(members, relaxation)`, for a case with its own way to draw members.
+        climate: the model's long-term mean state, if it has one.
     """
 
     problem: Problem
@@ -30,6 +33,8 @@ class Experiment:
     static_covariance: Covariance
     axes: Mapping[str, np.ndarray]
     scored: np.ndarray | None = None
+    ensemble: Callable[[int, int], Ensemble] | None = None
+    climate: State | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,16 +45,19 @@ class Case:
         build: `build(key, cycles)` draws a truth and observes it.
         burn_in: the time that scores leave out at the start.
         tuned: settings by method, as `methods.configure` reads them. The first is the default.
+            A setting may be a function of the others.
         units: of the fields, the axes and "time". What is left out has none.
+        options: the keywords of `build` that a user may set.
     """
 
     description: str
-    build: Callable[[PRNGKeyArray, int], Experiment]
+    build: Callable[..., Experiment]
     cycles: int
     burn_in: float
     tuned: Mapping[str, Mapping[str, Any]]
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     most_cycles: int = 1_000_000
+    options: tuple[str, ...] = ()
 
 
 @jax.jit(static_argnames=("every", "count"))

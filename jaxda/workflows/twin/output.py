@@ -31,6 +31,7 @@ def _scores(twin: Twin, run: Run) -> dict[str, Any]:
         "spread": twin.score(twin.rms(run.std)),
         "seconds": run.seconds,
         "compile_seconds": run.compile_seconds,
+        "succeeded": bool(run.status),
         "status": run.status.message,
     }
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import inspect
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -146,9 +147,13 @@ def _settings(
         warnings.warn(
             f"`{unused[0]}` has no effect on {' or '.join(names)}.", JaxdaWarning, stacklevel=3
         )
+    return {name: _settle(tuned[name], overrides) for name in names}
+
+
+def _settle(tuned: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    given = {key: overrides.get(key, value) for key, value in tuned.items()}
     return {
-        name: {key: overrides.get(key, value) for key, value in tuned[name].items()}
-        for name in names
+        key: value(given) if inspect.isfunction(value) else value for key, value in given.items()
     }
 
 
