@@ -96,10 +96,10 @@ def _remarks(setup: Setup, rows: dict[str, np.ndarray]) -> list[str]:
         "A flowline has no walls: the basal drag includes any drag from the sides of grounded "
         "ice, and its band does not allow for that."
     ]
-    if (share := np.mean(rows["deformation_factor"][~setup.afloat] < 0.25)) >= 0.05:
+    if (share := np.mean(rows["deformation_factor"][~setup.afloat] < 0.5)) >= 0.05:
         remarks.append(
             f"On {share:.0%} of the grounded rows, deformation at this rate factor would outrun "
-            "the observed speed, and was cut to under a quarter (deformation_factor). There the "
+            "the observed speed, and was cut to under half (deformation_factor). There the "
             "drag is better known than the friction."
         )
     return remarks

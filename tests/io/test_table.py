@@ -120,6 +120,11 @@ def test_an_ambiguous_mark_needs_the_option(read, mark, other):
     assert read(text, decimal=mark).speed.tolist() == [950, 1.2, 1.4]
 
 
+def test_a_damaged_first_row_is_not_taken_for_a_title(read, text):
+    with pytest.raises(InputError, match=r"'about 0.0' in column 'Distance \(m\)' at row 2"):
+        read(text.replace("\n0.0", "\nabout 0.0"))
+
+
 def test_text_among_numbers_is_named_safely(read, text):
     with pytest.raises(InputError, match=r"'\[2J14x5' in column 'Ice thickness \(m\)' at row 3"):
         read(text.replace("1475.25", "\x1b[2J14x5"))

@@ -63,7 +63,7 @@ _COMBINATIONS = {
     }.items()
     for words in combinations.split(",")
 }
-_ERROR_OF = {"u": "speed", "v": "speed", "bed": "thickness"}
+_ERROR_OF = {"u": "speed", "v": "speed", "bed": "thickness", "h": "thickness"}
 _SYMBOLS = {*"xyzshbuvwd", "zb", "dh", "ds", "dt"}
 _BRACKETS = re.compile(r"\[([^\]]*)\]?|\(((?:[^()]|\([^()]*\))*)\)?")
 

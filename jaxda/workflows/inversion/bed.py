@@ -21,8 +21,10 @@ from jaxda.workflows.inversion.smoothing import Floats, Mask, matern
 _MAP_ERROR, _SOUNDING_ERROR = 0.03, 0.01  # of the thickness
 _ERROR_LENGTH = 5.0
 _BED_RATE = 2e-3  # before any sounding is seen: 10% RMS between soundings 30 thicknesses apart
-_FLUX_RATE, _FLUX_RATE_WITHOUT_WIDTH = 5e-4, 5e-3
+_FLUX_RATE = 5e-4  # four times as much without a width, and again without an elevation trend
 _LEAST_RATE = 1e-5
+_FORM_DRAG = 0.4  # correlation of highs in the bed with peaks in the driving stress
+_LEAST_STRESS_RATE = 0.02  # so that the ripples of a smooth surface are not magnified into a bed
 _UNCERTAIN = 0.05  # both the share of rows without a sounding, and the error of a thickness
 
 
@@ -41,7 +43,8 @@ class Budget:
 @dataclass(frozen=True)
 class Bed:
     knots: NDArray[np.intp]  # of the grid's nodes
-    covariance: Floats  # of ln thickness at the knots
+    mean: Floats  # of the correction to ln thickness at the knots
+    covariance: Floats
     budget: Budget | None
     note: str
 
@@ -76,21 +79,26 @@ def state_bed(
     anchors = _spaced(along, profile.sounded & ~afloat)
     height = profile.thickness[anchors]
     misses = [_left_out(along[anchors], v) for v in (height, height - profile.surface[anchors])]
-    rate = _rate((misses[0] + misses[1]) / 2 / height[1:-1], _BED_RATE)
+    noise = np.mean(3 * error[anchors][1:] ** 2 / np.diff(along[anchors])) if height.size > 2 else 0
+    rate = _rate((misses[0] + misses[1]) / 2 / height[1:-1], _BED_RATE, noise)
     std = np.interp(grid.x[knots], profile.x, error)
-    covariance = np.outer(std, std) * matern(at_knots, _ERROR_LENGTH)
-    covariance += rate * _bridges(at_knots, along[profile.sounded | afloat])
+    spacing = np.ptp(along) / max(profile.sounded.sum(), 1)
+    covariance = np.outer(std, std) * matern(at_knots, max(_ERROR_LENGTH, spacing))
+    pins = along[profile.sounded | afloat]
+    bridges = _bridges(at_knots, pins)
+    covariance += (1 - _FORM_DRAG**2) * rate * bridges
+    mean = -_FORM_DRAG * np.sqrt(rate) * _stress_anomaly(grid, knots, pins, np.trace(bridges))
 
     budget, means = None, "The file has no mass balance, so little but the soundings decides it."
     if balanced:
-        budget = _budget(profile, grid, speed, knots, anchors, error[anchors])
+        budget = _budget(profile, grid, speed, knots, anchors, noise)
         given = {"width": profile.width, "elevation trend": profile.elevation_trend}
         lacking = " or ".join(name for name, values in given.items() if values is None)
         means = "Mass is conserved on grounded ice, up to a smooth imbalance that is estimated too"
         means += f", since the file has no {lacking}." if lacking else "."
     count = np.count_nonzero(profile.sounded)
     return Bed(
-        knots, covariance, budget, f"The bed is estimated, from {count} thicknesses. {means}"
+        knots, mean, covariance, budget, f"The bed is estimated, from {count} thicknesses. {means}"
     )
 
 
@@ -100,7 +108,7 @@ def _budget(
     speed: Floats,
     knots: NDArray[np.intp],
     anchors: NDArray[np.intp],
-    error: Floats,
+    noise: float,
 ) -> Budget:
     def on_nodes(values: Floats | None, default: float) -> Floats:
         rows = np.full(profile.x.size, default) if values is None else values
@@ -116,8 +124,7 @@ def _budget(
     unexplained = np.append(0, np.cumsum(np.diff(flux - gained) / size))
     at = np.interp(profile.x[anchors], grid.x, grid.stretched)
     unexplained = np.interp(at, grid.stretched[knots], unexplained)
-    usual = _FLUX_RATE_WITHOUT_WIDTH if profile.width is None else _FLUX_RATE
-    noise = np.mean(6 * error[1:] ** 2 / (2 * np.diff(at))) if at.size > 2 else 0.0
+    usual = _FLUX_RATE * 4 ** ((profile.width is None) + (profile.elevation_trend is None))
     rate = _rate(_left_out(at, unexplained), usual, noise)
     drift = np.append(np.diff(unexplained) / np.diff(at), np.sqrt(usual) / 5)
 
@@ -130,6 +137,18 @@ def _budget(
         imbalance_std=float(np.sqrt(np.mean(drift**2))),
         imbalance_length=3 * float(np.max(np.diff(at), initial=10)),
     )
+
+
+def _stress_anomaly(grid: Grid, knots: NDArray[np.intp], pins: Floats, variance: float) -> Floats:
+    """How ln driving stress departs from a line between the pins, scaled to a walk of unit rate.
+
+    Ice steepens to cross a bump. A depth-averaged model can only call that friction.
+    """
+    stress = grid.smooth(grid.driving_stress, 1)
+    logarithm = np.log(np.maximum(stress, max(np.mean(np.abs(stress)) / 5, 1)))
+    line = np.interp(grid.stretched, pins, np.interp(pins, grid.stretched, logarithm))
+    anomaly = (logarithm - line)[knots]
+    return anomaly / np.sqrt(max(anomaly @ anomaly / max(variance, 1), _LEAST_STRESS_RATE))
 
 
 def _spaced(along: Floats, sounded: Mask) -> NDArray[np.intp]:
@@ -151,7 +170,7 @@ def _left_out(along: Floats, values: Floats) -> Floats:
     return (values[1:-1] - line) * np.sqrt(1 / before + 1 / after)
 
 
-def _rate(misses: Floats, usual: float, noise: float = 0.0) -> float:
+def _rate(misses: Floats, usual: float, noise: float) -> float:
     """The misses' variance less that of the noise, with the usual rate counted as one more miss."""
     count = misses.size
     found = max(misses @ misses / max(count, 1) - noise, min(noise / 3, usual), _LEAST_RATE)

@@ -48,7 +48,7 @@ def _shelf_freeboard(x: Floats, thickness: Floats, excess: Floats, low: Mask) ->
     """The largest excess freeboard of floating ice at each row, or None if there is no shelf."""
     outer = np.flatnonzero(low)[np.count_nonzero(low) // 2 :]
     length = np.gradient(x)[outer].sum()
-    if outer.size < 3 or length < 3 * np.median(thickness[outer]):
+    if outer.size < 2 or length < 3 * np.median(thickness[outer]):
         return None
     deviation = excess[outer] - np.median(excess[outer])
     outer = outer[np.abs(deviation) <= 4 * robust_std(deviation) + 1]  # leave out ice rises

@@ -17,7 +17,7 @@ from jaxda.workflows.inversion.operator import Flow, SpeedOperator
 from jaxda.workflows.inversion.setup import Setup
 from jaxda.workflows.inversion.smoothing import Floats, Mask
 
-_TOLERANCE = 0.1  # posterior standard deviations, over all the unknowns together
+_TOLERANCE = 0.25  # posterior standard deviations, over all the unknowns together
 
 
 class Posterior(NamedTuple):

@@ -62,7 +62,7 @@ def make_problem(
     continuity = None
     if bed is not None:
         x = grid.x[bed.knots]
-        fields["log_thickness"] = _Field(x, np.zeros(x.size), _factorised(bed.covariance))
+        fields["log_thickness"] = _Field(x, bed.mean, _factorised(bed.covariance))
         if (budget := bed.budget) is not None:
             std, length = budget.imbalance_std, budget.imbalance_length
             fields["imbalance"] = _field(grid, 0, std, every=16, length=length)
@@ -71,12 +71,14 @@ def make_problem(
             continuity = Continuity(to_knots, jnp.asarray(budget.width), jnp.asarray(budget.scale))
             values, error = np.append(values, budget.gain), np.append(error, budget.error)
 
+    unsheared = grid.afloat & (settings.shelf == "free")
+    shear = np.where(unsheared, 0, speed / (_SHEAR_LENGTH * grid.scale))
     operator = SpeedOperator(
         x=jnp.asarray(grid.x),
         measured=Geometry(*map(jnp.asarray, (grid.thickness, grid.surface, grid.grounded))),
         rate_factor=jnp.asarray(settings.rate_factor, float),
         friction_exponent=jnp.asarray(settings.friction_exponent, float),
-        strain_rate_floor=jnp.asarray(_LEAST_STRAIN_RATE + speed / (_SHEAR_LENGTH * grid.scale)),
+        strain_rate_floor=jnp.asarray(_LEAST_STRAIN_RATE + shear),
         shallow_ice_speed=jnp.asarray(np.interp(grid.edges, grid.x, deformation)),
         from_knots={
             name: Interpolation.between(field.knots, targets.get(name, grid.x))

@@ -9,7 +9,7 @@ from jaxda.workflows.inversion.settings import Settings
 from jaxda.workflows.inversion.smoothing import Floats, Mask, robust_std, scatter, windows
 
 _DEFAULT_ERROR = 0.02
-_LEAST_ERROR = 0.005  # averaging rows or a formal error cannot make a flowline truer than this
+_LEAST_ERROR = 0.005  # a file's formal errors cannot make a flowline truer than this
 _OUTLIER = 6.0  # standard deviations from the neighbours' trend
 
 
@@ -37,7 +37,8 @@ def observe(
     """Set outliers aside and average the other rows in each cell.
 
     The modelled speed is linear across a cell, so the weighted mean of the rows is exactly an
-    observation of it at their weighted mean position. Gaps stay empty.
+    observation of it at their weighted mean position. Gaps stay empty. An error given as a
+    fraction is shared by a cell's rows, so that resampling a profile does not narrow its bands.
     """
     valid = np.isfinite(speed)
     scale = np.interp(x, grid.x, grid.scale)
@@ -46,7 +47,8 @@ def observe(
     row_error = np.full(x.size, np.nan)
     row_error[valid] = fraction * np.abs(trend)
     source = f"{100 * fraction:.3g}% of the speed"
-    if error is not None and settings.speed_error is None:
+    from_file = error is not None and settings.speed_error is None
+    if error is not None and from_file:
         row_error, source = np.where(valid & (error > 0), error, row_error), "those of the file"
     notes = [f"Speed errors are {source}, and at least {settings.speed_error_floor:g} m/yr."]
     row_error = np.maximum(row_error, settings.speed_error_floor)
@@ -65,11 +67,12 @@ def observe(
     precision = np.where(filled, total(weight), 1)
     position = np.where(filled, total(weight * x[used]) / precision, grid.x)
     value = np.where(filled, total(weight * speed[used]) / precision, np.nan)
-    cell_error = np.fmax(precision**-0.5, min(fraction, _LEAST_ERROR) * np.abs(value))
+    least = _LEAST_ERROR if from_file else fraction
+    cell_error = np.fmax(precision**-0.5, least * np.abs(value))
     cell_error = np.maximum(cell_error, settings.speed_error_floor)
     if settings.speed_error is None:
         noise = _noise(position[filled], value[filled], grid.scale[filled])
-        if error is not None:  # an estimate from 41 cells is itself a fifth out
+        if from_file:  # an estimate from 41 cells is itself a fifth out
             noise[noise < 1.5 * cell_error[filled]] = 0
         if (share := np.mean(noise > cell_error[filled])) >= 0.01:
             notes[0] += f" They were raised to the speeds' scatter in {share:.0%} of the cells."
