@@ -202,12 +202,10 @@ def factorise_matrix(matrix: Float[Array, "n n"]) -> "Factorised":
     return Factorised(matrix, *semidefinite_cholesky(matrix))
 
 
-class Factorised(Covariance):
-    """A matrix beside its Cholesky root."""
+class Stored(Covariance):
+    """A covariance that holds its whole matrix."""
 
     matrix: Float[Array, "n n"]
-    root: Float[Array, "n n"]
-    invertible: Bool[Array, ""]
 
     @property
     def size(self) -> int:
@@ -218,6 +216,13 @@ class Factorised(Covariance):
 
     def to_dense(self) -> Array:
         return self.matrix
+
+
+class Factorised(Stored):
+    """A matrix beside its Cholesky root."""
+
+    root: Float[Array, "n n"]
+    invertible: Bool[Array, ""]
 
     def sqrt(self, noise: Array) -> Array:
         return self.root @ noise

@@ -122,7 +122,7 @@ class _Kernel(Covariance):
     def factorise(self) -> Covariance:
         if self.grid is None:
             return super().factorise()
-        factors = [
+        factors: list[Covariance] = [
             factorise_matrix(self._between(jnp.arange(math.prod(self._shape(axes))), axes))
             if fft is None
             else Circulant(self._ring(axes, self.length, jnp, fft), self._shape(axes))
@@ -208,7 +208,7 @@ class Matern(_Kernel):
         std: one number, or one for each place.
         length: one number, or one for each axis.
         longest: the largest `length` to allow for on a large bounded grid, whose FFT is padded
-            to suit it before compiling. Needed only if a traced `length` may pass a fifth of the
+            to suit it before compiling. Needed only if a traced `length` may pass a seventh of the
             domain, or to keep a changing one from recompiling.
     """
 

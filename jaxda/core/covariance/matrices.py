@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxda.core.arrays import finite, first_where, known, non_negative, numeric
-from jaxda.core.covariance.base import Covariance
+from jaxda.core.covariance.base import Covariance, Stored
 from jaxda.core.state import Layout, map_arrays
 from jaxda.errors import InputError
 from jaxda.linalg.roots import safe_sqrt
@@ -97,10 +97,8 @@ class Diagonal(Covariance):
         return eqx.tree_at(lambda covariance: covariance.std, self, std)
 
 
-class Dense(Covariance):
+class Dense(Stored):
     """A full matrix, symmetric and positive semi-definite."""
-
-    matrix: Float[Array, "n n"]
 
     def __init__(self, matrix: ArrayLike) -> None:
         given = numeric(matrix, "matrix")
@@ -109,16 +107,6 @@ class Dense(Covariance):
         self.matrix = finite(given, "matrix")
         if isinstance(given, np.ndarray):
             _check_covariance(given)
-
-    @property
-    def size(self) -> int:
-        return self.matrix.shape[-1]
-
-    def submatrix(self, index: Array) -> Array:
-        return self.matrix[index[:, None], index[None, :]]
-
-    def to_dense(self) -> Array:
-        return self.matrix
 
     def _scale(self, factor: Array) -> Covariance:
         return eqx.tree_at(lambda dense: dense.matrix, self, factor**2 * self.matrix)
