@@ -66,7 +66,8 @@ def measure(cost: Callable[[Array], Array], control: Array, calls: int) -> list[
     """The seconds for one value, and for one value with its gradient."""
     forward = repeated(lambda v: (cost(v), v), control, calls)
     gradient = repeated(jax.value_and_grad(cost), control, calls)
-    return [total / calls for total in warm_seconds(forward, gradient)]
+    # Many short timings: the median then leaves out those that another process interrupted.
+    return [total / calls for total in warm_seconds(forward, gradient, repeats=51)]
 
 
 def main() -> None:
@@ -75,7 +76,7 @@ def main() -> None:
     worst = 0.0
     for name, model, state, times in cases():
         steps = times * STEPS_BETWEEN_OBSERVATIONS
-        calls = max(2, 2_000_000 // (steps * state.size))
+        calls = max(1, 100_000 // (steps * state.size))
         forward, gradient = measure(window_cost(model, state, times), jnp.zeros_like(state), calls)
         worst = max(worst, ratio := gradient / forward)
         print(f"{name:24}{steps:6}{forward * 1e6:14.0f}{gradient * 1e6:14.0f}{ratio:7.2f}")
