@@ -37,7 +37,7 @@ def _run(system: System) -> tuple[State, tuple[Array, ...]]:
         return x, (x, [each.predict(layout.unflatten(x), cycle) for each in system.instruments])
 
     start = layout.flatten(system.background.mean)
-    _, (states, predicted) = lax.scan(one_cycle, start, jnp.arange(system.cycles))
+    states, predicted = lax.scan(one_cycle, start, jnp.arange(system.cycles))[1]
     values = tuple(
         jnp.full_like(each.values, jnp.nan)
         .at[jnp.where(each.rows >= 0, each.rows, len(each.values))]

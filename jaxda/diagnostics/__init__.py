@@ -13,3 +13,7 @@ from jaxda.diagnostics.scores import crps as crps
 from jaxda.diagnostics.scores import rank_histogram as rank_histogram
 from jaxda.diagnostics.scores import rmse as rmse
 from jaxda.diagnostics.scores import spread as spread
+from jaxda.diagnostics.sensitivity import observation_impact as observation_impact
+from jaxda.diagnostics.sensitivity import (
+    single_observation_increment as single_observation_increment,
+)

@@ -123,7 +123,7 @@ def observation_impact(
     )
     impacts = jax.tree.map(jnp.multiply, sensitivity, innovations)
     unexplained = full - none - sum(jnp.sum(each) for each in impacts)
-    outline = jax.tree.structure(problem.observations, is_leaf=_is_instrument)
+    outline: Any = jax.tree.structure(problem.observations, is_leaf=_is_instrument)
     return Impact(
         outline.unflatten(impacts), outline.unflatten(sensitivity), full - none, unexplained
     )

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.variational.walls import Walls
+
 Vector = Float[Array, " m"]
 
 
@@ -62,6 +64,7 @@ class Cost(eqx.Module):
         use_background: if not, those entries cost nothing.
         forward_mode: whether r has forward derivatives, and not only an adjoint.
         exact: whether the derivatives of r are its own, and not a simpler model's.
+        walls: the bounds on the state, if any.
         batch: how many tangents or adjoints may run side by side.
     """
 
@@ -72,6 +75,7 @@ class Cost(eqx.Module):
     forward_mode: bool = eqx.field(static=True, default=True)
     exact: bool = eqx.field(static=True, default=True)
     batch: int = eqx.field(static=True, default=1024)
+    walls: Walls | None = None
 
     @property
     def weight(self) -> Vector:

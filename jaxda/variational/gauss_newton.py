@@ -63,6 +63,9 @@ class GaussNewton(Minimizer):
             r, jacobian = linear.value, cost.jacobian(linear)
             point = Point(v, cost.terms(v, r), cost.weight * v + r @ jacobian)
             progress = progress.record(point)
+            if cost.walls is not None:
+                rows = jax.vmap(cost.walls.rows(v, point.steepness), out_axes=1)(jnp.eye(len(v)))
+                jacobian = jnp.concatenate([jacobian, rows])
             factor = _factoriser(cost, jacobian)
             white = solve_triangular(factor(jnp.zeros(())), point.gradient, lower=True)
             remaining = white @ white  # twice the fall in cost that the undamped step promises

@@ -1,9 +1,7 @@
 """What the variational methods share: in each window, minimise, then invert the Hessian."""
 
 import abc
-import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -19,46 +17,19 @@ from jaxda.core.keys import Keys
 from jaxda.core.method import Method, Report
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
-from jaxda.core.status import Code, first_code
 from jaxda.core.system import System
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.variational.cost import Cost, Linear, Vector, linearise
 from jaxda.variational.curvature import Curvature, Spread, invert_hessian, propagate
 from jaxda.variational.minimizer import HISTORY, Minimizer, choose, minimize
-from jaxda.variational.misfit import Misfit, make_misfit, misfit_width
+from jaxda.variational.misfit import make_misfit, misfit_width
+from jaxda.variational.objective import Path, make_cost
+from jaxda.variational.outcome import laplace, slot_codes, worse_code
 from jaxda.variational.plan import Sizes, as_minimizer, choose_rank, default_minimizer, with_limits
 from jaxda.variational.windows import Length, Window, make_windows
+from jaxda.variational.workspace import Carry, Estimate, Workspace
 
 _STATIC = "static_covariance"
-
-Path = Callable[[Vector], tuple[Float[Array, "stops n"], Float[Array, "stops n"]]]
-"""From the control to the states at a window's stops: within bounds, and as spread is taken."""
-
-
-class Workspace(NamedTuple):
-    """What stays the same from window to window. `rank` 0 means no uncertainty."""
-
-    windows: Window
-    covariance: Covariance
-    minimizer: Minimizer
-    sizes: Sizes
-    rank: int
-    forward_mode: bool
-    tape: int
-
-
-class Estimate(NamedTuple):
-    """An analysis, with the images of the rows that its covariance is made from."""
-
-    mean: Float[Array, " n"]
-    rows: Float[Array, "k n"]
-
-
-class Carry(NamedTuple):
-    start: Float[Array, " n"]  # the next window's background
-    first: Estimate
-    last: Estimate
-    basis: Float[Array, "k m"] | None
 
 
 class Variational(Method):
@@ -71,7 +42,7 @@ class Variational(Method):
     tolerance: Float[Array, ""] | None
     rank: int | None = eqx.field(static=True)
     use_background: bool = eqx.field(static=True)
-    memory: int = eqx.field(static=True)
+    max_memory: int = eqx.field(static=True)
 
     _prefers_gauss_newton: ClassVar[bool] = True
     diagnostic_axes: ClassVar[dict[str, tuple[str, ...]]] = {
@@ -87,7 +58,7 @@ class Variational(Method):
         tolerance: ArrayLike | None,
         rank: int | None,
         use_background: bool,
-        memory: float,
+        max_memory: float,
     ) -> None:
         self.minimizer = as_minimizer(minimizer)
         self.max_iterations = (
@@ -96,8 +67,8 @@ class Variational(Method):
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
         self.rank = None if rank is None else whole_number(rank, "rank", 0)
         self.use_background = bool(use_background)
-        self.memory = whole_number(
-            int(memory) if isinstance(memory, float) else memory, "memory", 1
+        self.max_memory = whole_number(
+            int(max_memory) if isinstance(max_memory, float) else max_memory, "max_memory", 1
         )
 
     @abc.abstractmethod
@@ -142,15 +113,27 @@ class Variational(Method):
             forward_mode &= require_adjoint(observe, n, f"{each.name}.operator").forward_mode
         slots, stops = prepared.cycles.shape[1], prepared.begins.shape[1] + 1
         control, residual = covariance.noise_size + errors, slots * misfit_width(system)
-        sizes = Sizes(n, control, residual, control + residual + (slots + stops) * n, self.memory)
+        sizes = Sizes(
+            n, control, residual, control + residual + (slots + stops) * n, self.max_memory
+        )
         minimizer = self.minimizer or default_minimizer(
             sizes,
             cycled=len(prepared.cycles) > 1,
-            gauss_newton=self._prefers_gauss_newton and system.dynamics.bounds is None,
+            gauss_newton=self._prefers_gauss_newton,
         )
         minimizer = with_limits(minimizer, self.max_iterations, self.tolerance)
         rank = choose_rank(self.rank, sizes, minimizer, self.use_background)
-        workspace = Workspace(prepared, covariance, minimizer, sizes, rank, forward_mode, tape)
+        workspace = Workspace(
+            prepared,
+            covariance,
+            minimizer,
+            sizes,
+            rank,
+            tape,
+            forward_mode,
+            self._exact(),
+            self.use_background,
+        )
         mean = system.layout.flatten(background.mean)
         partial = 0 < rank < control
         estimate = Estimate(mean, jnp.zeros((rank + partial * self._row_count(workspace), n)))
@@ -160,29 +143,25 @@ class Variational(Method):
     def step(
         self, system: System, workspace: Workspace, carry: Carry, cycle: Array, keys: Keys
     ) -> tuple[Carry, Report]:
-        window, sizes = workspace.windows[cycle], workspace.sizes
+        window = workspace.windows[cycle]
         path = self._path(system, workspace, window, carry.start)
         misfit = make_misfit(system, window.cycles)
-        zero = jnp.zeros(sizes.control)
 
         def outputs(v: Vector) -> tuple[Array, Array, Array, Array]:
             states, free = path(v)
             return free[window.stops], free[0], misfit.residual(states[window.stops]), states
 
-        cost = Cost(
-            eqx.filter_closure_convert(lambda v: outputs(v)[2].ravel(), zero),
-            sizes.control,
-            workspace.covariance.noise_size,
-            self.use_background,
-            workspace.forward_mode,
-            self._exact(),
-            sizes.batch,
+        cost = make_cost(
+            system, workspace, path, lambda states: misfit.residual(states[window.stops])
         )
         v, progress = minimize(cost, workspace.minimizer)
         linear = linearise(outputs, v, workspace.forward_mode) if workspace.rank else None
         *_, r, states = outputs(v) if linear is None else linear.value
 
-        fields = {"mean": states[window.stops], "forecast_mean": path(zero)[0][window.stops]}
+        fields = {
+            "mean": states[window.stops],
+            "forecast_mean": path(jnp.zeros_like(v))[0][window.stops],
+        }
         share = misfit.counts.astype(float) / jnp.maximum(jnp.sum(misfit.counts), 1).astype(float)
         chi_squared = jnp.sum(r**2, axis=1) + share * (v @ (cost.weight * v))
         timed = {"chi_squared": chi_squared, "observations": misfit.counts}
@@ -192,10 +171,10 @@ class Variational(Method):
             curvature, spread = self._uncertainty(workspace, cost, linear)
             fields["std"], timed["dfs"] = safe_sqrt(spread.variance), spread.signal
             first, last = first._replace(rows=spread.first), last._replace(rows=spread.last)
-            log_likelihood, basis = _laplace(chi_squared, curvature, misfit), curvature.basis
-            code = _worse(code, curvature.code, spread.variance)
+            log_likelihood, basis = laplace(chi_squared, curvature, misfit), curvature.basis
+            code = worse_code(code, curvature.code, spread.variance)
         fields |= self._fixed_fields(workspace, len(r))
-        codes = _codes(fields["mean"], r, misfit, code)
+        codes = slot_codes(fields["mean"], r, misfit, code)
         carry = Carry(states[window.onward], choose(cycle == 0, first, carry.first), last, basis)
         return carry, Report(fields, log_likelihood, codes, progress.diagnostics(), timed)
 
@@ -237,33 +216,3 @@ class Variational(Method):
         if workspace.rank == 0:
             return workspace.covariance
         return LowRank(rows.T) if len(rows) <= rows.shape[1] else Dense(rows.T @ rows)
-
-
-def _laplace(chi_squared: Array, curvature: Curvature, misfit: Misfit) -> Array:
-    """ln p(y), which is exact for a linear problem."""
-    constant = jnp.sum(misfit.counts).astype(float) * math.log(2 * math.pi)
-    determinants = curvature.log_determinant + misfit.log_determinant
-    return -(jnp.sum(chi_squared) + determinants + constant) / 2
-
-
-def _worse(search: Array, hessian: Array, variance: Array) -> Array:
-    broken = ~jnp.all(jnp.isfinite(variance)) & (search < int(Code.INFINITE_OBSERVATION))
-    return first_code(
-        (hessian == int(Code.UNDETERMINED), Code.UNDETERMINED),
-        (broken, Code.GRADIENT_NOT_FINITE),
-        otherwise=jnp.where(search == 0, hessian, search),
-    )
-
-
-def _codes(states: Array, r: Array, misfit: Misfit, code: Array) -> Array:
-    """One for each slot. A minimiser that fails at its start returns it, so these are forecasts."""
-    lost, unseen = (~jnp.all(jnp.isfinite(table), axis=1) for table in (states, r))
-    singular = ~jnp.isfinite(misfit.log_determinant)
-    return first_code(
-        (lost, Code.FORECAST_NOT_FINITE),
-        (jnp.any(lost), Code.SUCCESS),
-        (singular, Code.ANALYSIS_NOT_FINITE),
-        (unseen, Code.OPERATOR_NOT_FINITE),
-        (jnp.any(unseen), Code.SUCCESS),
-        otherwise=jnp.broadcast_to(code, lost.shape),
-    )

@@ -16,7 +16,7 @@ from jaxda.variational.minimizer import RUNNING, Minimizer, Progress, at_floor, 
 
 _SOLVES = 3  # whose directions make the preconditioner
 _MOST_KEPT = 2**24  # numbers in all the directions and their images
-_STALE = 3.0
+_STALE = 300.0
 _MOST_TRIALS = 20
 
 
@@ -87,8 +87,13 @@ class OuterLoops(Minimizer):
             otherwise=RUNNING,
         )
 
+        walls = None if cost.walls is None else cost.walls.rows(point.v, point.steepness)
+
         def hessian(step: Vector) -> Vector:
-            return cost.weight * step + linear.adjoint(linear.tangent(step))
+            product = cost.weight * step + linear.adjoint(linear.tangent(step))
+            if walls is None:
+                return product
+            return product + jax.linear_transpose(walls, step)(walls(step))[0]
 
         solves = _unless_stale(loop.solves, hessian) if self.precondition else loop.solves
         # The last loop has no successor to finish its work.
@@ -119,11 +124,17 @@ class OuterLoops(Minimizer):
         return _Loop(
             point.v + trial.length * step,
             choose(jnp.isfinite(point.cost), point, loop.last),
-            jax.tree.map(
-                lambda new, old: jnp.concatenate([new[None], old])[: len(old)], directions, solves
-            ),
+            _remember(directions, solves) if self.precondition else solves,
             progress._replace(code=code, evaluations=progress.evaluations + inner),
         )
+
+
+def _remember(new: Directions, solves: Directions) -> Directions:
+    """Put the new directions first, and forget the solve that has the fewest."""
+    counts = jnp.sum(jnp.any(solves.steps != 0, axis=2), axis=1)
+    order = jnp.arange(_SOLVES - 1)
+    kept = jnp.where(order < _SOLVES - 1 - jnp.argmin(counts[::-1]), order, order + 1)
+    return jax.tree.map(lambda one, old: jnp.concatenate([one[None], old[kept]]), new, solves)
 
 
 def _unless_stale(solves: Directions, hessian: Operator) -> Directions:

@@ -1,6 +1,5 @@
 """The model's trajectory through a window, as a function of the control."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,23 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxda.core.covariance.base import Covariance
 from jaxda.core.dynamics import Dynamics
-from jaxda.linalg.roots import safe_sqrt, semidefinite_cholesky
+from jaxda.linalg.roots import semidefinite_cholesky
 from jaxda.variational.inner_model import InnerModel
 from jaxda.variational.segments import kept_bytes, scan_within
+from jaxda.variational.walls import make_limiter
 from jaxda.variational.windows import Window
-
-_ROUNDING = 0.02  # of the corner at a bound, in standard deviations
-
-
-def make_limiter(dynamics: Dynamics, error: Covariance) -> Callable[[Array], Array]:
-    """What keeps a state within its bounds after such an error is added, and stays smooth."""
-    bounds = dynamics.bounds
-    if bounds is None:
-        return lambda x: x
-    width = _ROUNDING * safe_sqrt(error.diagonal())
-    return lambda x: bounds.soft_clip(x, width)
 
 
 class Trajectory(eqx.Module):
@@ -52,7 +40,7 @@ class Trajectory(eqx.Module):
             steps = self.window.begins[0] + jnp.arange(len(noise), dtype=jnp.int32)
             steps = jnp.minimum(steps, len(correlation.matrix) - 1)
             noise = semidefinite_cholesky(correlation.matrix[steps][:, steps])[0] @ noise
-        elif correlation is not None:
+        elif correlation is not None and correlation.timescale is not None:
             noise = _autoregression(noise, self.dynamics.timeline.dt / correlation.timescale)
         return jax.vmap(error.sqrt)(noise)
 
@@ -67,7 +55,7 @@ class Trajectory(eqx.Module):
         limit = None
         if errors is not None:
             assert dynamics.error is not None
-            limit = make_limiter(dynamics, dynamics.error)
+            limit = make_limiter(dynamics.bounds, dynamics.error)
             if window.padded:
                 errors = errors[(window.begins - window.begins[0])[:, None] + offsets[None, :]]
             errors = errors.reshape(-1, window.leg, len(start))

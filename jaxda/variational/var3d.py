@@ -13,11 +13,13 @@ from jaxda.core.schedule import Schedule
 from jaxda.core.system import System
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.variational.curvature import Curvature
-from jaxda.variational.method import Path, Variational, Workspace
+from jaxda.variational.method import Variational
+from jaxda.variational.objective import Path
 from jaxda.variational.plan import MEMORY
-from jaxda.variational.trajectory import make_limiter
 from jaxda.variational.updated import Updated
+from jaxda.variational.walls import make_limiter
 from jaxda.variational.windows import Length, Window, checked_lengths
+from jaxda.variational.workspace import Workspace
 
 
 class FGAT(Variational):
@@ -36,10 +38,10 @@ class FGAT(Variational):
         tolerance: ArrayLike | None = None,
         rank: int | None = None,
         use_background: bool = True,
-        memory: float = MEMORY,
+        max_memory: float = MEMORY,
     ) -> None:
         self.window, self.shift = checked_lengths(window, None)
-        self._configure(minimizer, max_iterations, tolerance, rank, use_background, memory)
+        self._configure(minimizer, max_iterations, tolerance, rank, use_background, max_memory)
 
     def prepare(self, problem: Problem, schedule: Schedule) -> Window:
         return super().prepare(problem, schedule).without_legs()
@@ -52,13 +54,10 @@ class FGAT(Variational):
             return x, x
 
         forecasts = lax.scan(advance, start, window.cycles)[1]
-        limit = jax.vmap(make_limiter(dynamics, covariance))
-
-        def path(v: Array) -> tuple[Array, Array]:
-            free = forecasts + covariance.sqrt(v)[None, :]
-            return limit(free), free
-
-        return path
+        limit = jax.vmap(make_limiter(dynamics.bounds, covariance))
+        return Path(
+            lambda v: forecasts + covariance.sqrt(v)[None, :], lambda free, _: (limit(free), free)
+        )
 
     def _row_count(self, workspace: Workspace) -> int:
         return workspace.rank
@@ -80,8 +79,8 @@ class Var3D(FGAT):
     """Minimise J = ½‖x − xᵇ‖²_B⁻¹ + ½‖y − H(x)‖²_R⁻¹ at each time, for any smooth H.
 
     B is the background's covariance at every cycle, and may be singular. The minimiser is
-    Gauss-Newton unless given: dense for up to 1,000 unknowns, and matrix-free beyond. With
-    bounds it is L-BFGS. The other arguments are those of `Var4D`.
+    Gauss-Newton unless given: dense for up to 1,000 unknowns, and matrix-free beyond. The other
+    arguments are those of `Var4D`.
     """
 
     def __init__(
@@ -92,7 +91,7 @@ class Var3D(FGAT):
         tolerance: ArrayLike | None = None,
         rank: int | None = None,
         use_background: bool = True,
-        memory: float = MEMORY,
+        max_memory: float = MEMORY,
     ) -> None:
         self.window = self.shift = 1
-        self._configure(minimizer, max_iterations, tolerance, rank, use_background, memory)
+        self._configure(minimizer, max_iterations, tolerance, rank, use_background, max_memory)

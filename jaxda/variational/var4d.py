@@ -15,12 +15,15 @@ from jaxda.core.system import System
 from jaxda.errors import InputError
 from jaxda.variational.curvature import Curvature
 from jaxda.variational.inner_model import InnerModel
-from jaxda.variational.method import Carry, Path, Variational, Workspace
+from jaxda.variational.method import Variational
+from jaxda.variational.objective import Path
 from jaxda.variational.outer_loops import OuterLoops
 from jaxda.variational.plan import MEMORY
 from jaxda.variational.segments import count_bytes
-from jaxda.variational.trajectory import Trajectory, make_limiter
+from jaxda.variational.trajectory import Trajectory
+from jaxda.variational.walls import make_limiter
 from jaxda.variational.windows import Length, Window, checked_lengths
+from jaxda.variational.workspace import Carry, Workspace
 
 
 class Var4D(Variational):
@@ -40,7 +43,7 @@ class Var4D(Variational):
         rank: how many directions of the Hessian give the uncertainty. The default is all of up to
             2,000 unknowns. With 0 there is no `std` or `log_likelihood`, and `final` holds B.
         use_background: if False, the background is only the first guess, and B only a scale.
-        memory: the bytes that the adjoint may keep of the forward run. The rest is recomputed.
+        max_memory: the bytes that the adjoint may keep of the forward run. The rest is recomputed.
     """
 
     uses_time_correlation: ClassVar[bool] = True
@@ -56,10 +59,10 @@ class Var4D(Variational):
         tolerance: ArrayLike | None = None,
         rank: int | None = None,
         use_background: bool = True,
-        memory: float = MEMORY,
+        max_memory: float = MEMORY,
     ) -> None:
         self.window, self.shift = checked_lengths(window, shift)
-        self._configure(minimizer, max_iterations, tolerance, rank, use_background, memory)
+        self._configure(minimizer, max_iterations, tolerance, rank, use_background, max_memory)
 
     def _inner(self) -> InnerModel | None:
         return None
@@ -98,17 +101,17 @@ class Var4D(Variational):
 
     def _path(self, system: System, workspace: Workspace, window: Window, start: Array) -> Path:
         covariance = workspace.covariance
-        limit = make_limiter(system.dynamics, covariance)
-        trajectory = Trajectory(system.dynamics, window, self._inner(), workspace.tape, self.memory)
+        limit = make_limiter(system.dynamics.bounds, covariance)
+        trajectory = Trajectory(
+            system.dynamics, window, self._inner(), workspace.tape, self.max_memory
+        )
+        size = covariance.noise_size
 
-        def path(v: Array) -> tuple[Array, Array]:
-            state, model = jnp.split(v, [covariance.noise_size])
-            states = trajectory(
-                limit(start + covariance.sqrt(state)), trajectory.model_errors(model)
-            )
+        def run(free: Array, v: Array) -> tuple[Array, Array]:
+            states = trajectory(limit(free[0]), trajectory.model_errors(v[size:]))
             return states, states
 
-        return path
+        return Path(lambda v: (start + covariance.sqrt(v[:size]))[None], run)
 
     def _row_count(self, workspace: Workspace) -> int:
         return workspace.sizes.probes
@@ -154,7 +157,7 @@ class IncrementalVar4D(Var4D):
         refine: Callable[..., Any] | None = None,
         rank: int | None = None,
         use_background: bool = True,
-        memory: float = MEMORY,
+        max_memory: float = MEMORY,
     ) -> None:
         self.window, self.shift = checked_lengths(window, shift)
         minimizer = OuterLoops(
@@ -164,7 +167,7 @@ class IncrementalVar4D(Var4D):
             inner_tolerance=inner_tolerance,
             precondition=precondition,
         )
-        self._configure(minimizer, None, None, rank, use_background, memory)
+        self._configure(minimizer, None, None, rank, use_background, max_memory)
         parts = (inner_model, coarsen, refine)
         self.inner = None if all(part is None for part in parts) else InnerModel(*parts)
 

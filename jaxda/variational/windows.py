@@ -120,8 +120,9 @@ def make_windows(edges: np.ndarray, dt: float, length: Length | None, shift: Any
     cycles = pad_groups(owner, np.arange(count), len(new))
     stops = legs_before[np.where(cycles < 0, after[:, None], cycles + 1)] - opens[:, None]
     onward = np.append(opens[1:], closes[-1]) - opens
+    tables = {"cycles": cycles, "stops": stops, "onward": onward, "begins": begins, "ends": ends}
     return Window(
-        *(jnp.asarray(table.astype(np.int32)) for table in (cycles, stops, onward, begins, ends)),
+        **{name: jnp.asarray(table.astype(np.int32)) for name, table in tables.items()},
         leg=leg,
         steps=int((edges[after] - edges[first]).max()),
         padded=bool((ends - begins < leg).any()),

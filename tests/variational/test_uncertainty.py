@@ -64,7 +64,7 @@ def test_little_memory_changes_nothing(kind, monkeypatch):
     monkeypatch.setattr(whitening, "_MOST_STORED", 0)
     case = Linear.random(3, steps=(0, 1, 30, 31, 67))
     case = case.but(model=case.model / np.abs(np.linalg.eigvals(case.model)).max())
-    agrees(jaxda.assimilate(case.problem(), kind(memory=500)), case)
+    agrees(jaxda.assimilate(case.problem(), kind(max_memory=500)), case)
 
 
 @pytest.mark.parametrize("length", [7, 1000, 10_007])

@@ -122,7 +122,7 @@ def test_every_cycle_is_in_one_window_at_its_own_step(steps, shift, more, unit):
         ({"window": 2, "shift": 0.5}, "both whole"),
         ({"minimizer": "lbfgs"}, "optax optimiser"),
         ({"rank": -1}, "`rank`"),
-        ({"memory": 0}, "`memory`"),
+        ({"max_memory": 0}, "`max_memory`"),
     ],
 )
 def test_bad_settings(arguments, message):

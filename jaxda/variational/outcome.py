@@ -1,0 +1,41 @@
+"""A window's likelihood and status."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxda.core.status import Code, first_code
+from jaxda.variational.curvature import Curvature
+from jaxda.variational.misfit import Misfit
+
+
+def laplace(chi_squared: Array, curvature: Curvature, misfit: Misfit) -> Array:
+    """ln p(y), which is exact for a linear problem."""
+    constant = jnp.sum(misfit.counts).astype(float) * math.log(2 * math.pi)
+    determinants = curvature.log_determinant + misfit.log_determinant
+    return -(jnp.sum(chi_squared) + determinants + constant) / 2
+
+
+def worse_code(search: Array, hessian: Array, variance: Array) -> Array:
+    """One code, from the minimiser's and the Hessian's."""
+    broken = ~jnp.all(jnp.isfinite(variance)) & (search < int(Code.INFINITE_OBSERVATION))
+    return first_code(
+        (hessian == int(Code.UNDETERMINED), Code.UNDETERMINED),
+        (broken, Code.GRADIENT_NOT_FINITE),
+        otherwise=jnp.where(search == 0, hessian, search),
+    )
+
+
+def slot_codes(states: Array, r: Array, misfit: Misfit, code: Array) -> Array:
+    """One for each slot. A minimiser that fails at its start returns it, so these are forecasts."""
+    lost, unseen = (~jnp.all(jnp.isfinite(table), axis=1) for table in (states, r))
+    singular = ~jnp.isfinite(misfit.log_determinant)
+    return first_code(
+        (lost, Code.FORECAST_NOT_FINITE),
+        (jnp.any(lost), Code.SUCCESS),
+        (singular, Code.ANALYSIS_NOT_FINITE),
+        (unseen, Code.OPERATOR_NOT_FINITE),
+        (jnp.any(unseen), Code.SUCCESS),
+        otherwise=jnp.broadcast_to(code, lost.shape),
+    )

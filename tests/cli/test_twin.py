@@ -1,0 +1,58 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+from jaxda.cli.main import app
+
+
+def twin(out, *arguments):
+    return CliRunner().invoke(app, ["twin", *arguments, "--out", str(out)])
+
+
+def test_the_letkf_with_seven_members_scores_as_published(tmp_path):
+    run = twin(tmp_path, "lorenz96", "--method", "letkf", "--members", "7", "--cycles", "5000")
+    assert run.exit_code == 0, run.output
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["rmse"]["state"] <= 0.23
+    assert summary["rmse_background"]["state"] > 3.6
+    assert min(summary["seconds"], summary["compile_seconds"], summary["spread"]["state"]) > 0
+    with xr.open_dataset(tmp_path / "result.nc") as result:
+        late = result.sel(time=result.time > 20)
+        error = np.sqrt(((late["mean"] - late["truth"]) ** 2).mean("variable")).mean()
+        assert error == pytest.approx(summary["rmse"]["state"])
+    assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_comparison_and_a_failure_that_keeps_it(tmp_path):
+    assert twin(tmp_path, "lorenz63", "--method", "ETKF,3dvar", "--cycles", "50").exit_code == 0
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    assert list(json.loads(before["summary.json"])["methods"]) == ["etkf", "3dvar"]
+
+    run = twin(tmp_path, "lorenz63", "--method", "etkf", "--cycles", "50", "--inflation", "1e200")
+    assert run.exit_code == 1
+    assert "not finite" in run.stderr
+    assert all((tmp_path / name).read_bytes() == content for name, content in before.items())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["lorenz69"], "Did you mean lorenz"),
+        (["lorenz96", "--method", "ltekf"], "Did you mean letkf"),
+        (["lorenz96", "--cycles", "0"], "`cycles` must be"),
+        (["lorenz96", "--cycles", "5", "--members", "1"], "at least 2"),
+        (["lorenz96", "--seed", "-1"], "`seed` must be"),
+    ],
+)
+def test_a_mistake_is_one_message(tmp_path, arguments, message):
+    run = twin(tmp_path / "out", *arguments)
+    assert run.exit_code == 2
+    assert message in run.stderr.splitlines()[-1]
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_cases_are_listed(tmp_path):
+    assert "vorticity" in twin(tmp_path).stdout

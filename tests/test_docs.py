@@ -1,0 +1,52 @@
+"""Every Python block of the manual runs, and the package keeps to its layers."""
+
+import ast
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    ["errors"],
+    ["linalg"],
+    ["core"],
+    ["sequential", "variational", "diagnostics", "models"],
+    ["io"],
+    ["workflows", "plots"],
+    ["cli"],
+]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        for block in blocks(page):
+            exec(compile(block, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.S)
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_no_layer_imports_from_a_higher_one():
+    height = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    upward = [
+        (path.name, node.module)
+        for path in (ROOT / "jaxda").glob("*/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("jaxda.")
+        if height[node.module.split(".")[1]] > height[path.relative_to(ROOT).parts[1]]
+    ]
+    assert upward == []
