@@ -55,7 +55,7 @@ def _adjoint(x: Array, forcing: Array, dt: float, weights: Array) -> Array:
     short = n <= _LONGEST_SHORT_RING
 
     def renew(values: Array) -> Array:
-        return values if short else _wrap(values, 2)
+        return lax.optimization_barrier(values) if short else _wrap(values, 2)
 
     state_halo, weights_halo = (14, 8) if short else (2, 2)
     stages = _stages(_wrap(x, state_halo), _wrap(forcing, state_halo), dt, renew)
