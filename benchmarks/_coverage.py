@@ -20,6 +20,8 @@ def coverage(setup: Setup, draws: int) -> dict[str, np.ndarray]:
     shares: dict[str, list] = {"friction": [], "basal_drag": [], "speed": [], "converged": []}
     for draw in range(draws):
         state = {name: members[draw] for name, members in truths.items()}
+        softness = setup.operator.unestimated_softness
+        state["log_softness"] += softness @ rng.normal(size=len(softness))
         true_flow, exact = _flow_and_values(setup.operator, state)
         noise = observations.error.sqrt(rng.normal(size=exact.size))
         values = np.where(np.isnan(observations.values), np.nan, exact + noise)

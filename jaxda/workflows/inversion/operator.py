@@ -85,10 +85,13 @@ class SpeedOperator(eqx.Module):
     to_observations: Interpolation
     unit: Float[Array, " n"]
     continuity: Continuity | None
+    unestimated_softness: Float[Array, "knots knots"]  # a root: the rest of its prior covariance
     free_front: bool = eqx.field(static=True)
 
     def __call__(self, state: State) -> Array:
-        flow = self.flow(state)
+        return self.observe(state, self.flow(state))
+
+    def observe(self, state: State, flow: Flow) -> Array:
         speeds = jnp.arcsinh(self.to_observations(flow.speed) / self.unit)
         if self.continuity is None:
             return speeds

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -23,7 +24,7 @@ _TOLERANCE = 0.25  # posterior standard deviations, over all the unknowns togeth
 class Posterior(NamedTuple):
     result: Result
     flow: Flow  # at the most probable state
-    root: Flow  # its response, to first order, to each column of the covariance's root
+    root: Flow  # a root of its covariance, to first order
 
 
 def find_posterior(setup: Setup) -> Posterior:
@@ -38,8 +39,27 @@ def _solve(problem: Problem, operator: SpeedOperator, method: Var3D) -> Posterio
     result = assimilate(problem, method, keep=(), throw=False)
     final: Any = result.final
     flat, unflatten = ravel_pytree(final.mean)
-    flow, tangent = jax.linearize(lambda values: operator.flow(unflatten(values)), flat)
-    return Posterior(result, flow, jax.vmap(tangent, in_axes=1, out_axes=1)(final.covariance.root))
+    observations = problem.observations
+
+    def respond(values: Array) -> tuple[Flow, Array]:
+        state = unflatten(values)
+        flow = operator.flow(state)
+        white = observations.error.whiten(operator.observe(state, flow))
+        return flow, jnp.where(jnp.isnan(observations.values[0]), 0, white)
+
+    def softened(column: Array) -> Array:
+        return ravel_pytree(jax.tree.map(jnp.zeros_like, final.mean) | {"log_softness": column})[0]
+
+    estimated = final.covariance.root.shape[1]
+    rest = jax.vmap(softened, in_axes=1, out_axes=1)(operator.unestimated_softness)
+    (flow, _), tangent = jax.linearize(respond, flat)
+    columns = jnp.concatenate([final.covariance.root, rest], axis=1)
+    root, observed = jax.vmap(tangent, in_axes=1, out_axes=1)(columns)
+
+    # An error in what is not estimated moves the flow and, through the gain, the estimate too.
+    answer = observed[:, :estimated].T @ observed[:, estimated:]
+    root = jax.tree.map(lambda r: r.at[:, estimated:].add(-r[:, :estimated] @ answer), root)
+    return Posterior(result, flow, root)
 
 
 def on_rows(setup: Setup, flow: Flow, root: Flow) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """The inverse problem: the prior of its unknowns, and its observations."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,11 @@ _LOG_ABOVE = 10.0  # errors: speeds above this are compared in their logarithms
 _SHEAR_LENGTH = 500.0
 _LEAST_STRAIN_RATE = 5e-5  # 1/yr
 
+# Softer ice needs less friction anomaly for the same speeds, so the most probable softness is
+# biased, and the drag with it. On grounded ice only this share of its standard deviation is
+# estimated. The rest is held at zero, and added to the bands.
+_ESTIMATED_SOFTNESS = 0.3
+
 
 class _Field(NamedTuple):
     knots: Floats  # m
@@ -49,9 +55,12 @@ def make_problem(
     log_factor = _log_deformation_factor(grid, deformation / speed, settings)
     sliding = np.maximum(speed - np.exp(log_factor) * deformation, speed / 10)
 
+    softness_std = settings.rate_factor_std * np.where(grid.afloat, 1, _ESTIMATED_SOFTNESS)
+    rest = np.sqrt(settings.rate_factor_std**2 - softness_std**2)
+    softness = partial(_field, grid, 0, every=16, length=30)
     fields = {
         "log_deformation": _field(grid, log_factor, settings.rate_factor_std, every=4, length=8),
-        "log_softness": _field(grid, 0, settings.rate_factor_std, every=16, length=30),
+        "log_softness": softness(softness_std),
         "log_thickness": _field(grid, 0, thickness_error, every=10, length=20),
         "surface": _field(grid, 0, grid.surface_error, every=3, length=3),
     }
@@ -88,6 +97,7 @@ def make_problem(
         to_observations=Interpolation.between(grid.edges, speeds.position),
         unit=jnp.asarray(unit),
         continuity=continuity,
+        unestimated_softness=softness(rest).covariance.root,  # type: ignore[attr-defined]
         free_front=settings.shelf == "free",
     )
     fields["log_friction"] = _friction(grid, stress, sliding, settings)
