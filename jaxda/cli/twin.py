@@ -25,6 +25,9 @@ def twin(
     static: Annotated[
         float | None, typer.Option(help="A static B, as a multiple of the climate's covariance.")
     ] = None,
+    thin: Annotated[
+        int | None, typer.Option(help="Observe one node in this many in an ice sheet's interior.")
+    ] = None,
     out: console.OutOption = Path("jaxda-twin"),
     float32: console.Float32Option = False,
 ) -> None:
@@ -47,6 +50,7 @@ def twin(
         "half_width": half_width,
         "window": window,
         "static": static,
+        "thin": thin,
     }
     with console.plain_errors():
         check_output_folder(out)
@@ -70,6 +74,7 @@ def twin(
                 "cycles": len(outcome.times),
                 "seed": seed,
                 "float32": float32,
+                **{name: given[name] for name in outcome.case.options if given[name]},
                 "methods": {name: run.settings for name, run in outcome.runs.items()},
             },
             succeeded=succeeded,

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
+from jaxda.models.ice import IceSheet
+from jaxda.plots.ice_twin import plot_ice_twin
 from jaxda.plots.style import GREY, INK, SERIES, finish_axes, new_figure
 
 if TYPE_CHECKING:
@@ -18,6 +20,8 @@ _RECENT = 60  # analysis times in the close-up
 
 def plot_twin(twin: "Twin") -> Figure:
     """For each field, the error and spread over time, and a close-up of the first estimate."""
+    if isinstance(model := twin.experiment.problem.model, IceSheet):
+        return plot_ice_twin(twin, model)
     figure = new_figure(9.0, 5.6 * len(twin.truth))
     figure.suptitle(twin.case.description, x=0.01, ha="left", fontsize=11)
     grid = figure.add_gridspec(2 * len(twin.truth), 2)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxda.workflows.twin.experiment import Case
+from jaxda.workflows.twin.ice import ICE_CASES
 from jaxda.workflows.twin.lorenz import lorenz63, lorenz96
 from jaxda.workflows.twin.vorticity import vorticity
 
@@ -29,6 +30,11 @@ def _linear(inflation: float | None = None) -> dict[str, dict[str, Any]]:
     return baselines | kalman
 
 
+def _iterative(**settings: Any) -> dict[str, dict[str, Any]]:
+    """The IEnKS, scored at its window's end as the published ones are."""
+    return {"ienks": settings | {"rotation": True, "smooth": False}}
+
+
 CASES = {
     "lorenz63": Case(
         "Lorenz-63, all observed every 0.25",
@@ -36,7 +42,13 @@ CASES = {
         cycles=2000,
         burn_in=16.0,
         tuned={
-            "etkf": {"members": 10, "inflation": 1.02, "rotation": True},
+            "etkf": {"members": 10, "inflation": 1.04, "rotation": True},
+            "enkf": {"members": 100, "inflation": 1.01},
+            "ensrf": {"members": 10, "inflation": 1.07, "rotation": True},
+            "seek": {"inflation": 2.3},
+            "adaptive-etkf": {"members": 10, "rotation": True},
+            "enks": {"members": 10, "inflation": 1.04, "rotation": True, "lag": 2},
+            **_iterative(members=10, inflation=1.01, lag=2),
             **_linear(inflation=2.3),
             "3dvar": {"static": 0.1},
             **_four_dimensional(window=2, static=0.003),
@@ -50,6 +62,13 @@ CASES = {
         tuned={
             "letkf": {"members": 7, "inflation": 1.04, "rotation": True, "half_width": 7.28},
             "etkf": {"members": 24, "inflation": 1.02, "rotation": True},
+            "enkf": {"members": 40, "inflation": 1.05},
+            "ensrf": {"members": 28, "inflation": 1.02, "rotation": True},
+            "seek": {"members": 25, "inflation": 1.05},
+            "adaptive-etkf": {"members": 24},
+            "adaptive-letkf": {"members": 7, "half_width": 7.28},
+            "enks": {"members": 24, "inflation": 1.02, "rotation": True, "lag": 10},
+            **_iterative(members=20, inflation=1.02, lag=5),
             **_linear(inflation=1.05),
             "3dvar": {"static": 0.02},
             "fgat": {"window": 2, "static": 0.02},
@@ -63,6 +82,12 @@ CASES = {
         burn_in=20.0,
         tuned={
             "letkf": {"members": 20, "inflation": 1.08, "rotation": True, "half_width": 10.0},
+            "etkf": {"members": 30, "inflation": 1.15, "rotation": True},
+            "enkf": {"members": 40, "inflation": 1.1, "half_width": 8.0},
+            "ensrf": {"members": 20, "inflation": 1.08, "rotation": True, "half_width": 10.0},
+            "adaptive-letkf": {"members": 20, "half_width": 7.28},
+            "enks": {"members": 20, "inflation": 1.08, "half_width": 10.0, "lag": 4},
+            **_iterative(members=20, inflation=1.05, lag=4),
             **_linear(inflation=1.5),
             "3dvar": {"static": 0.1},
             **_four_dimensional(window=4, static=None, variance=_published_variance),
@@ -75,6 +100,7 @@ CASES = {
         burn_in=20.0,
         tuned={
             "letkf": {"members": 25, "inflation": 1.2, "rotation": True, "half_width": 5.0},
+            **_iterative(members=25, inflation=1.2, lag=1),
             **_linear(),
             "3dvar": {"static": 0.5},
             **_four_dimensional(window=1, static=0.02),
@@ -94,4 +120,5 @@ CASES = {
         },
         most_cycles=50_000,
     ),
+    **ICE_CASES,
 }

@@ -18,6 +18,13 @@ from jaxda.workflows.twin.experiment import Experiment
 METHODS: dict[str, Callable[..., Method]] = {
     "etkf": jaxda.ETKF,
     "letkf": jaxda.LETKF,
+    "enkf": jaxda.EnKF,
+    "ensrf": jaxda.EnSRF,
+    "seek": jaxda.SEEK,
+    "adaptive-etkf": lambda **settings: jaxda.ETKF(adaptive=jaxda.Adaptive(), **settings),
+    "adaptive-letkf": lambda **settings: jaxda.LETKF(adaptive=jaxda.Adaptive(), **settings),
+    "enks": jaxda.EnKS,
+    "ienks": jaxda.IEnKS,
     "climatology": jaxda.OptimalInterpolation,
     "oi": jaxda.OptimalInterpolation,
     "ekf": jaxda.KalmanFilter,
@@ -29,6 +36,8 @@ METHODS: dict[str, Callable[..., Method]] = {
 }
 
 ALIASES: dict[str, str] = {
+    "eakf": "ensrf",
+    "serial": "ensrf",
     "optimalinterpolation": "oi",
     "kf": "ekf",
     "kalman": "ekf",
@@ -54,6 +63,8 @@ def configure(
     and `static` replaces the background's covariance by that multiple of the case's static one.
     Without `static`, `variance` makes it that multiple of the identity.
     With `climate`, every forecast is the case's climate.
+    `relaxation` has the case draw its own members, and run them for that many steps first.
+    `gauss_newton` chooses that minimiser.
     """
     arguments, problem = dict(settings), experiment.problem
     if (half_width := arguments.pop("half_width", None)) is not None:
@@ -63,6 +74,12 @@ def configure(
         b = Diagonal(variance=variance) if scale is None else scale * experiment.static_covariance
         background = Gaussian(problem.background.mean, b)
         problem = eqx.tree_at(lambda problem: problem.background, problem, background)
+    if (steps := arguments.pop("relaxation", None)) is not None:
+        assert experiment.ensemble is not None
+        members = experiment.ensemble(arguments["members"], steps)
+        problem = eqx.tree_at(lambda problem: problem.background, problem, members)
+    if arguments.pop("gauss_newton", False):
+        arguments["minimizer"] = jaxda.GaussNewton()
     if arguments.pop("climate", False):
         problem = _from_climate(problem, experiment.climate, observed=name != "climatology")
     return problem, METHODS[name](**arguments)

@@ -29,6 +29,7 @@ def _scores(twin: Twin, run: Run) -> dict[str, Any]:
         "rmse_standard_error": twin.sampling_error(error),
         "rmse_background": twin.score(twin.error(twin.background)),
         "spread": twin.score(twin.rms(run.std)),
+        "chi_squared_per_observation": run.chi_squared,
         "seconds": run.seconds,
         "compile_seconds": run.compile_seconds,
         "succeeded": bool(run.status),

@@ -21,6 +21,7 @@ from jaxda.core.problem import Problem
 from jaxda.core.state import Layout, State
 from jaxda.core.status import Status
 from jaxda.errors import InputError, JaxdaWarning
+from jaxda.variational.method import Variational
 from jaxda.workflows.twin.cases import CASES
 from jaxda.workflows.twin.experiment import Case, Experiment
 from jaxda.workflows.twin.methods import ALIASES, METHODS, configure
@@ -41,6 +42,7 @@ class Run:
     status: Status
     seconds: float
     compile_seconds: float
+    chi_squared: float | None = None  # twice a variational cost, for each observation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,10 +107,13 @@ def run_twin(
 ) -> Twin:
     """Run each method on the same truth and observations.
 
-    `overrides` replace the tuned settings of those methods that have them.
+    `overrides` replace the tuned settings of those methods that have them, and the case's
+    own `options`.
     """
     case = CASES[_choose(name, CASES, "case")]
-    settings = _settings(name, methods, overrides or {})
+    overrides = dict(overrides or {})
+    options = {option: overrides.pop(option) for option in case.options if option in overrides}
+    settings = _settings(name, methods, overrides)
     cycles = whole_number(case.cycles if cycles is None else cycles, "cycles", 1)
     if not 0 <= seed < 2**32:
         raise InputError(f"`seed` must be from 0 to {2**32 - 1}, not {seed}.")
@@ -116,7 +121,7 @@ def run_twin(
         raise InputError(f"`cycles` is {cycles}, but {name} keeps at most {case.most_cycles}.")
     truth_key, method_key = jax.random.split(jax.random.key(seed))
     progress(f"Making the truth: {case.description}, {cycles} cycles")
-    experiment = case.build(truth_key, cycles)
+    experiment = case.build(truth_key, cycles, **options)
     configured = {method: configure(method, own, experiment) for method, own in settings.items()}
     runs = {}
     for method, (problem, solver) in configured.items():
@@ -158,18 +163,22 @@ def _settle(tuned: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
 
 
 @eqx.filter_jit
-def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[State, State, Status]:
+def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[Any, ...]:
     result = assimilate(problem, method, key=key, throw=False)
-    return result.mean, result.std, result.status
+    chi_squared = None
+    if isinstance(method, Variational):
+        chi_squared = result.diagnostics["chi_squared"].sum() / result.usage.used.astype(float)
+    return result.mean, result.std, result.status, chi_squared
 
 
 def _run(problem: Problem, method: Method, key: PRNGKeyArray, settings: Mapping[str, Any]) -> Run:
     begin = time.perf_counter()
     compiled = _estimate.lower(problem, method, key).compile()  # type: ignore[attr-defined]
     middle = time.perf_counter()
-    mean, std, status = jax.block_until_ready(compiled(problem, method, key))
+    mean, std, status, chi_squared = jax.block_until_ready(compiled(problem, method, key))
     seconds = time.perf_counter() - middle
-    return Run(settings, _fields(mean), _fields(std), status, seconds, middle - begin)
+    fit = None if chi_squared is None else float(chi_squared)
+    return Run(settings, _fields(mean), _fields(std), status, seconds, middle - begin, fit)
 
 
 def _fields(state: State) -> Fields:
