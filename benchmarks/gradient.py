@@ -3,18 +3,36 @@
 import sys
 from collections.abc import Callable, Iterator
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from _timing import warm_seconds
 from jax import Array, lax
 
+import jaxda
 from jaxda.models import Lorenz96, Vorticity
+from jaxda.models.runge_kutta import rk4
+from jaxda.variational.cost import Cost
+from jaxda.variational.minimizer import Minimizer, Progress
 
 TARGET = 4.0
 STEPS_BETWEEN_OBSERVATIONS = 4
 
-Model = Callable[[Array], Array]
+
+class PlainLorenz96(eqx.Module):
+    """As a user would write it. The bundled one has a derivative rule, to suit the compiler."""
+
+    dt: float = eqx.field(static=True, default=0.05)
+
+    def __call__(self, state: Array, t: float = 0.0) -> Array:
+        def tendency(x: Array) -> Array:
+            return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+
+        return rk4(tendency, state, self.dt)
+
+
+Model = Lorenz96 | PlainLorenz96 | Vorticity
 
 
 def advance(model: Model, state: Array, steps: int) -> Array:
@@ -28,46 +46,51 @@ def cases() -> Iterator[tuple[str, Model, Array, int]]:
         state = advance(Lorenz96(), jnp.asarray(rng.normal(size=size)), 200)
         for times in (4, 25):
             yield f"Lorenz-96, n = {size}", Lorenz96(), state, times
+        yield f"with jnp.roll, n = {size}", PlainLorenz96(), state, 4
     for size in (32, 64, 128):
         model = Vorticity(size)
         state = advance(model, jnp.asarray(rng.normal(size=(size, size))), 100)
         yield f"vorticity, {size} × {size}", model, state, 5
 
 
-def window_cost(model: Model, background: Array, times: int) -> Callable[[Array], Array]:
-    """J of the whitened increment, with every second variable observed."""
-    values = np.random.default_rng(1).normal(size=(times, background.size // 2))
+class Repeat(Minimizer):
+    """Evaluates 4D-Var's own cost many times in one compiled loop, so that no dispatch is timed."""
 
-    def cycle(state: Array, observed: Array) -> tuple[Array, Array]:
-        state = advance(model, state, STEPS_BETWEEN_OBSERVATIONS)
-        return state, jnp.sum((state.ravel()[::2] - observed) ** 2)
+    max_iterations: int = eqx.field(static=True)
+    tolerance: Array
+    gradient: bool = eqx.field(static=True)
 
-    def cost(control: Array) -> Array:
-        misfits = lax.scan(cycle, background + 0.5 * control, jnp.asarray(values))[1]
-        return (jnp.sum(control**2) + jnp.sum(misfits)) / 2
+    def search(self, cost: Cost) -> tuple[Array, Progress]:
+        def one(v: Array, _: None) -> tuple[Array, None]:
+            if self.gradient:
+                point = cost.at(v)
+                return v + 1e-30 * (point.cost + point.gradient), None
+            return v + 1e-30 * cost.value(v), None
 
-    return cost
-
-
-def repeated(
-    evaluate: Callable[[Array], tuple[Array, Array]], start: Array, calls: int
-) -> Callable:
-    """Calls in one compiled loop, as a minimiser makes them, so that no dispatch is timed."""
-
-    def one(control: Array, _: None) -> tuple[Array, None]:
-        value, direction = evaluate(control)
-        return control + 1e-30 * (value + direction), None
-
-    loop = jax.jit(lambda control: lax.scan(one, control, length=calls)[0])
-    return lambda: loop(start)
+        v = lax.scan(one, jnp.zeros(cost.size), length=self.max_iterations)[0]
+        return v, Progress.start(1)._replace(code=jnp.int32(0))
 
 
-def measure(cost: Callable[[Array], Array], control: Array, calls: int) -> list[float]:
-    """The seconds for one value, and for one value with its gradient."""
-    forward = repeated(lambda v: (cost(v), v), control, calls)
-    gradient = repeated(jax.value_and_grad(cost), control, calls)
-    # Many short timings: the median then leaves out those that another process interrupted.
-    return [total / calls for total in warm_seconds(forward, gradient, repeats=51)]
+def measure(model: Model, background: Array, times: int, calls: int) -> list[float]:
+    """The seconds for J, and for J with its gradient. Every second variable is observed."""
+    observations = jaxda.Observations(
+        model.dt * STEPS_BETWEEN_OBSERVATIONS * np.arange(1, times + 1),
+        np.random.default_rng(1).normal(size=(times, background.size // 2)),
+        lambda state: state.ravel()[::2],
+        jaxda.Diagonal(std=1.0),
+    )
+    prior = jaxda.Gaussian(background, jaxda.Diagonal(std=0.5))
+    problem = jaxda.Problem(model, model.dt, background=prior, observations=observations)
+
+    def work(gradient: bool) -> Callable[[], Array]:
+        method = jaxda.Var4D(minimizer=Repeat(calls, jnp.ones(()), gradient), rank=0)
+        run = jax.jit(lambda problem: jaxda.assimilate(problem, method, throw=False).final.mean)
+        return lambda: run(problem)
+
+    # The analysis itself is one more forward run.
+    forward, gradient = warm_seconds(work(False), work(True))
+    forward /= calls + 1
+    return [forward, (gradient - forward) / calls]
 
 
 def main() -> None:
@@ -77,8 +100,9 @@ def main() -> None:
     for name, model, state, times in cases():
         steps = times * STEPS_BETWEEN_OBSERVATIONS
         calls = max(1, 100_000 // (steps * state.size))
-        forward, gradient = measure(window_cost(model, state, times), jnp.zeros_like(state), calls)
-        worst = max(worst, ratio := gradient / forward)
+        forward, gradient = measure(model, state, times, calls)
+        ratio = gradient / forward
+        worst = worst if isinstance(model, PlainLorenz96) else max(worst, ratio)
         print(f"{name:24}{steps:6}{forward * 1e6:14.0f}{gradient * 1e6:14.0f}{ratio:7.2f}")
     if worst > TARGET:
         sys.exit(f"A gradient costs {worst:.1f} forward runs, and the target is {TARGET:g}.")

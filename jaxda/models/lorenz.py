@@ -7,10 +7,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxda.core.arrays import finite, floats
 from jaxda.errors import InputError
 from jaxda.models import lorenz96_step
+from jaxda.models.base import Model
 from jaxda.models.runge_kutta import rk4, time_step
 
 
-class Lorenz63(eqx.Module):
+class Lorenz63(Model):
     """Three-variable convection (Lorenz 1963), stepped by RK4. Use `dt=model.dt` in a `Problem`."""
 
     sigma: Float[Array, ""]
@@ -41,7 +42,7 @@ class Lorenz63(eqx.Module):
         return rk4(self.tendency, floats(state), self.dt)
 
 
-class Lorenz96(eqx.Module):
+class Lorenz96(Model):
     """A ring of n ≥ 4 variables (Lorenz 1996), stepped by RK4. Use `dt=model.dt` in a `Problem`.
 
     dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F, with one `forcing` F for all or one for each variable.

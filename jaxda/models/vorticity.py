@@ -12,12 +12,13 @@ from jaxda.core.arrays import finite, floats, non_negative, positive_number, who
 from jaxda.core.places import Grid, grid_shape, per_axis
 from jaxda.errors import InputError
 from jaxda.linalg.fourier import to_field, to_spectrum
+from jaxda.models.base import Model
 from jaxda.models.runge_kutta import integrating_factor_rk4, time_step
 
 _FORCED_WAVES = 4
 
 
-class Vorticity(eqx.Module):
+class Vorticity(Model):
     """Barotropic, or one-layer quasi-geostrophic, flow. Use `dt=model.dt` in a `Problem`.
 
         ∂q/∂t + u·∇q + βv = F − rq − ν(−∇²)ᵖq,   q = ∇²ψ − ψ/L²,   (u, v) = (−∂ψ/∂y, ∂ψ/∂x)

@@ -17,7 +17,7 @@ def count_bytes(tree: Any) -> int:
 
 def kept_bytes(length: int, tape: int, carry: Any, budget: int) -> int:
     """About how much `scan_within` holds between its forward and its reverse pass."""
-    segments = math.ceil(length * tape / budget)
+    segments = math.ceil(length * tape / max(budget, 1))
     return length * tape if segments <= 1 else min(2 * segments * count_bytes(carry), budget)
 
 

@@ -21,7 +21,7 @@ class Trajectory(eqx.Module):
 
     Attributes:
         tape: the bytes that the adjoint of one step needs from the forward run.
-        budget: the bytes that may be spent on those.
+        budget: the bytes that may be spent on those at each level of checkpoints.
     """
 
     dynamics: Dynamics

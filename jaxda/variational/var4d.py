@@ -43,7 +43,8 @@ class Var4D(Variational):
         rank: how many directions of the Hessian give the uncertainty. The default is all of up to
             2,000 unknowns. With 0 there is no `std` or `log_likelihood`, and `final` holds B.
         use_background: if False, the background is only the first guess, and B only a scale.
-        max_memory: the bytes that the adjoint may keep of the forward run. The rest is recomputed.
+        max_memory: about how many bytes the adjoint and the Hessian may take. What does not fit of
+            the forward run is recomputed.
     """
 
     uses_time_correlation: ClassVar[bool] = True
@@ -103,7 +104,7 @@ class Var4D(Variational):
         covariance = workspace.covariance
         limit = make_limiter(system.dynamics.bounds, covariance)
         trajectory = Trajectory(
-            system.dynamics, window, self._inner(), workspace.tape, self.max_memory
+            system.dynamics, window, self._inner(), workspace.tape, self.max_memory // 4
         )
         size = covariance.noise_size
 
