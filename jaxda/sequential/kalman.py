@@ -1,9 +1,13 @@
 """The Kalman filter, extended by automatic differentiation where the problem is nonlinear."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxda.core.arrays import positive_number
@@ -16,9 +20,12 @@ from jaxda.core.method import Method, Report
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.system import System
+from jaxda.core.timeline import Timeline
 from jaxda.errors import InputError
-from jaxda.sequential.analysis import Fit, dense_root, report_analysis, root_std, whiten_columns
+from jaxda.sequential.analysis import dense_root, report_analysis, root_std, whiten_columns
 from jaxda.sequential.kalman_roots import Spread, compress, update
+
+T = TypeVar("T")
 
 _MOST_UNKNOWNS = 10_000
 
@@ -28,6 +35,14 @@ class Estimate(NamedTuple):
 
     mean: Float[Array, " n"]
     root: Float[Array, "n n"]
+
+
+class Workspace(NamedTuple):
+    """The background, a root of Q, and Q."""
+
+    first: Estimate
+    q_root: Float[Array, "q n"]
+    q: Float[Array, "n n"]
 
 
 class KalmanFilter(Method):
@@ -53,37 +68,42 @@ class KalmanFilter(Method):
                 "unknowns is too large for that. Use an ensemble filter or OptimalInterpolation."
             )
 
-    def start(self, system: System, prepared: Any, key: PRNGKeyArray) -> tuple[Any, Estimate]:
+    def start(self, system: System, prepared: Any, key: PRNGKeyArray) -> tuple[Workspace, Estimate]:
         background, q = system.background, system.dynamics.error
         q_root = jnp.zeros((0, system.layout.size)) if q is None else dense_root(q).T
         root = compress(dense_root(background.covariance.factorise()).T)
-        return (q_root, q_root.T @ q_root), Estimate(system.layout.flatten(background.mean), root)
+        first = Estimate(system.layout.flatten(background.mean), root)
+        return Workspace(first, q_root, q_root.T @ q_root), first
 
     def step(
-        self, system: System, workspace: Any, carry: Estimate, cycle: Array, keys: Keys
+        self, system: System, workspace: Workspace, carry: Estimate, cycle: Array, keys: Keys
     ) -> tuple[Estimate, Report]:
         batch = system.batch(cycle)
-        forecast, spread = _forecast(system.dynamics, *workspace, carry, cycle)
-        spread = spread._replace(factor=self._inflation(batch))
+        forecast, spread = self.forecast(system, workspace, carry, batch)
         predicted, h, d = linearise(batch, forecast)
-        change = update(spread, h, d, self._smooths)
-        analysis = Estimate(system.dynamics.clip(forecast + change.increment), change.root)
+        increment, root, covariance, fit = update(spread, h, d)
+        analysis = Estimate(system.dynamics.clip(forecast + increment), root)
 
         fields = {
             "mean": analysis.mean,
-            "std": root_std(analysis.root.T),
+            "std": root_std(root.T),
             "forecast_mean": forecast,
             "forecast_std": root_std(spread.root.T),
         }
-        fit = Fit(change.misfit, change.log_determinant, change.dfs)
         report = report_analysis(batch, fields, predicted, fit)
-        trail = (analysis, change.link, spread.factor) if self._smooths else None
-        return analysis, report._replace(trail=trail)
+        return analysis, report._replace(trail=covariance if self._smooths else None)
 
-    def finish(self, system: System, workspace: Any, carry: Estimate) -> Gaussian:
+    def finish(self, system: System, workspace: Workspace, carry: Estimate) -> Gaussian:
         return Gaussian(system.layout.unflatten(carry.mean), LowRank(carry.root.T))
 
-    def _inflation(self, batch: Batch) -> Array:
+    def forecast(
+        self, system: System, workspace: Workspace, analysis: Estimate, batch: Batch
+    ) -> tuple[Float[Array, " n"], Spread]:
+        """xᶠ and the inflated Pᶠ for that batch's cycle."""
+        x, spread = _forecast(system.dynamics, workspace.q_root, workspace.q, analysis, batch.cycle)
+        return x, spread._replace(factor=self.inflation_for(batch))
+
+    def inflation_for(self, batch: Batch) -> Float[Array, ""]:
         """A cycle with no observation is a pure forecast."""
         return jnp.where(jnp.any(batch.present), self.inflation, 1.0)
 
@@ -97,6 +117,18 @@ def linearise(
     return predicted, h, batch.error.whiten(batch.values - predicted)
 
 
+def run_steps(timeline: Timeline, advance: Callable[[T, Array], T], value: T, cycle: Array) -> T:
+    """`timeline.run`, with no branch where only a first cycle without steps would need one.
+
+    The compiler can then lift a linear model's Jacobian out of the loop.
+    """
+    if timeline.uniform or timeline.most_blocks != 1:
+        return timeline.run(advance, value, cycle)
+    moved = dataclasses.replace(timeline, uniform=True).run(advance, value, cycle)
+    moves = timeline.edges[cycle + 1] > timeline.edges[cycle]
+    return jax.tree.map(functools.partial(jnp.where, moves), moved, value)
+
+
 def _forecast(
     dynamics: Dynamics, q_root: Array, q: Array, analysis: Estimate, cycle: Array
 ) -> tuple[Array, Spread]:
@@ -108,13 +140,13 @@ def _forecast(
         x, root, noise = state
         x, tangent = jax.linearize(lambda x: dynamics.step(x, step), x)
         noise = compress(jax.vmap(tangent)(noise), q_root) if accumulates else None
-        return x, jax.vmap(tangent)(root), noise
+        # By columns, and kept so: a linear model is then one plain matrix product.
+        columns = jax.vmap(tangent, 1, 1)(lax.optimization_barrier(root.T))
+        return x, lax.optimization_barrier(columns).T, noise
 
     no_noise = jnp.zeros_like(analysis.root) if accumulates else None
-    x, root, noise = timeline.run(advance, (*analysis, no_noise), cycle)
+    x, root, noise = run_steps(timeline, advance, (*analysis, no_noise), cycle)
     if accumulates:
-        return x, Spread(root, noise, noise.T @ noise, jnp.ones(()))
-    if not timeline.uniform or not timeline.block:  # the first cycle may take no step
-        steps = (timeline.edges[cycle + 1] > timeline.edges[cycle]).astype(float)
-        q_root, q = steps * q_root, steps * q
-    return x, Spread(root, q_root, q, jnp.ones(()))
+        q_root, q = noise, noise.T @ noise
+    noisy = (timeline.edges[cycle + 1] > timeline.edges[cycle]).astype(float)
+    return x, Spread(root, q_root, q, noisy, jnp.ones(()))

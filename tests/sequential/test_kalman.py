@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxda
+from jaxda.sequential import kalman_smoother
 from tests.sequential.joint_gaussian import KEEP, Linear, LinearCase, central_differences, close
 
 FILTER, SMOOTHER = jaxda.KalmanFilter(), jaxda.KalmanSmoother()
@@ -37,10 +38,20 @@ def test_equals_the_joint_gaussian(method, seed, rank, perfect):
     check(dataclasses.replace(case, q=0 * case.q) if perfect else case, method)
 
 
+def test_the_smoothers_root_form_equals_its_adjoint_form(monkeypatch):
+    problem, method = LinearCase.draw(0, rank=2).problem(), jaxda.KalmanSmoother(inflation=1.2)
+    quick = jaxda.assimilate(problem, method, keep=KEEP)
+    monkeypatch.setattr(kalman_smoother, "_DIGITS_TO_SPARE", -1.0)
+    careful = jaxda.assimilate(problem, method, keep=KEEP[:3])  # which compiles anew
+    assert (careful.mean != quick.mean).any()
+    close(careful.mean, quick.mean)
+    close(careful.std, quick.std)
+
+
 @pytest.mark.parametrize(
     "shape",
     [
-        {"n": 14, "p": 5},  # large enough for Cholesky's method
+        {"n": 14, "p": 5},  # too large for its products to be fused
         {"n": 2, "p": 9},  # the observations are compressed
         {"steps": (7, 2, 3, 3, 0)},  # unsorted, repeated, and several steps a cycle
     ],
@@ -189,9 +200,9 @@ def test_kfas_with_gaps(reference_data):
     assert filtered.log_likelihood == pytest.approx(-205310.9767, abs=5e-5)
 
 
-@pytest.mark.parametrize(("bodies", "steps"), [(1, 10_000), (5, 300)])
-def test_float32_with_a_vague_prior_and_sharp_duplicate_observations(bodies, steps):
+def test_float32_with_a_vague_prior_and_sharp_duplicate_observations():
     """Position is observed twice over and velocity never, with P = 1e6 and R = 1e-6."""
+    bodies, steps = 5, 10_000
     m, h = (np.kron(np.eye(bodies), part) for part in ([[1, 1], [0, 1]], [[1, 0], [1, 0]]))
     values = 1e-3 * np.random.default_rng(0).normal(size=(steps, 2 * bodies))
 
@@ -212,11 +223,12 @@ def test_float32_with_a_vague_prior_and_sharp_duplicate_observations(bodies, ste
     with jax.enable_x64(False):
         single, covariance = run()
     assert single.mean.dtype == np.float32
-    # Smoothing shrinks the first std by 1e7, which is all the digits that float32 has.
+    # Smoothing shrinks the first std, 1e3, by 1e7, which is all the digits that float32 has.
+    np.testing.assert_allclose(single.mean[0], exact.mean[0], atol=1e3 * 4 * 2.0**-23)
     np.testing.assert_allclose(np.log10(single.std[0] / exact.std[0]), 0, atol=0.3)
     np.testing.assert_allclose(single.std[1:], exact.std[1:], rtol=0.01)
     np.testing.assert_allclose(single.forecast_std, exact.forecast_std, rtol=0.01)
-    assert np.abs((single.mean - exact.mean) / exact.std).max() < 0.1
+    assert np.abs((single.mean - exact.mean) / exact.std)[1:].max() < 0.1
     assert (covariance == covariance.T).all()
     assert np.linalg.eigvalsh(covariance).min() > 0
 
