@@ -55,4 +55,5 @@ def _observe_all(
     problem = Problem(
         model, model.dt, background=background, observations=observations, locations=places
     )
-    return Experiment(problem, truth, Dense(np.cov(climate.T)), {"variable": np.arange(size)})
+    axes = {"variable": np.arange(size)}
+    return Experiment(problem, truth, Dense(np.cov(climate.T)), axes, climate=climate.mean(axis=0))
