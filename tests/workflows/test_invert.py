@@ -165,10 +165,10 @@ def test_a_free_shelf_spreads_under_its_own_weight_in_float32():
     columns = outlet("floating tongue", 521)
     columns = {name: values[400:] for name, values in columns.items()}
     columns["surface"] -= columns["surface"][-1] - (1 - 917 / 1028) * columns["thickness"][-1]
-    options = {"shelf": "free", "rate_factor": 1e-18, "rate_factor_std": 0, "thickness_error": 0}
+    options = {"shelf": "free", "rate_factor_std": 0, "thickness_error": 0}
     inversion = invert(columns, float32=True, surface_error=0, resolution=1e3, **options)
     shelf = inversion.dataset.sel(distance=slice(470e3, 515e3))
-    weertman = 1e-18 * (WEIGHT * (1 - 917 / 1028) * shelf.thickness / 4) ** 3
+    weertman = RATE_FACTOR * (WEIGHT * (1 - 917 / 1028) * shelf.thickness / 4) ** 3
     assert inversion.converged
     assert inversion.result.final.mean["log_friction"].dtype == np.float32
     assert not shelf.speed_used.any()

@@ -148,7 +148,7 @@ def _stress_anomaly(grid: Grid, knots: NDArray[np.intp], pins: Floats, variance:
     logarithm = np.log(np.maximum(stress, max(np.mean(np.abs(stress)) / 5, 1)))
     line = np.interp(grid.stretched, pins, np.interp(pins, grid.stretched, logarithm))
     anomaly = (logarithm - line)[knots]
-    return anomaly / np.sqrt(max(anomaly @ anomaly / max(variance, 1), _LEAST_STRESS_RATE))
+    return anomaly / np.sqrt(max(float(anomaly @ anomaly) / max(variance, 1), _LEAST_STRESS_RATE))
 
 
 def _spaced(along: Floats, sounded: Mask) -> NDArray[np.intp]:
@@ -173,7 +173,7 @@ def _left_out(along: Floats, values: Floats) -> Floats:
 def _rate(misses: Floats, usual: float, noise: float) -> float:
     """The misses' variance less that of the noise, with the usual rate counted as one more miss."""
     count = misses.size
-    found = max(misses @ misses / max(count, 1) - noise, min(noise / 3, usual), _LEAST_RATE)
+    found = max(float(misses @ misses) / max(count, 1) - noise, min(noise / 3, usual), _LEAST_RATE)
     return float(np.exp((count * np.log(found) + np.log(usual)) / (count + 1)))
 
 

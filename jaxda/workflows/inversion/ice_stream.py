@@ -25,7 +25,7 @@ def ice_stream_table() -> str:
     friction *= np.exp(1.2 * _bump(x, 118e3, 3e3) - 1.2 * _bump(x, 138e3, 4e3))
     with jax.enable_x64(True):
         geometry = _ICE.geometry(jnp.asarray(_thickness(x)), jnp.asarray(_bed(x)))
-        line = Flowline(x, _ICE, upstream=PrescribedSpeed(40.0), downstream=PrescribedSpeed(1300.0))
+        line = Flowline(jnp.asarray(x), _ICE, PrescribedSpeed(40.0), PrescribedSpeed(1300.0))
         flow = eqx.filter_jit(line.velocity)(geometry, friction, shelf_friction=4.0)
         speed, drag = (np.interp(x, line.edges, v) for v in (flow.surface, flow.basal_drag))
     error = 0.5 + 0.01 * speed

@@ -108,7 +108,7 @@ def make_problem(
         {name: jnp.asarray(field.mean) for name, field in fields.items()},
         {name: field.covariance for name, field in fields.items()},
     )
-    observations = Observations([0.0], values[None], operator=operator, error=Diagonal(std=error))
+    observations = Observations(np.zeros(1), values[None], operator, error=Diagonal(std=error))
     return Problem(model=None, background=background, observations=observations), operator
 
 

@@ -61,7 +61,7 @@ def observe(
     weight = row_error[used] ** -2
 
     def total(values: Floats) -> Floats:
-        return np.bincount(cell, values, grid.x.size)
+        return np.bincount(cell, values, grid.x.size).astype(float)
 
     filled = total(weight) > 0
     precision = np.where(filled, total(weight), 1)
