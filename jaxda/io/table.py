@@ -93,12 +93,19 @@ def read_table(
     path: Path, *, known: Callable[[str], bool], max_bytes: int, decimal: str | None = None
 ) -> Table:
     """Read a delimited or aligned table. `known` recognises column names, to find the header."""
-    lines = _content(read_lines(path, max_bytes=max_bytes))
+    return parse_table(read_lines(path, max_bytes=max_bytes), known=known, decimal=decimal)
+
+
+def parse_table(
+    texts: list[str], *, known: Callable[[str], bool], decimal: str | None, numbers: int = 2
+) -> Table:
+    """The table in a file's lines, whose rows have at least that many `numbers`."""
+    lines = _content(texts)
     body = [line for line in lines if not line.comment]
     sample = [line.text for line in body[:: len(body) // 100 + 1]]
     delimiter = find_delimiter(sample)
     cells = [split(line.text, delimiter) for line in body]
-    first, last = _data_range(cells)
+    first, last = _data_range(cells, numbers)
     preamble = [line for line in lines if line.number < body[first].number]
     notes = []
     if footer := body[last:]:
@@ -165,9 +172,9 @@ def _filled(cells: Sequence[str]) -> int:
     return next((i + 1 for i in reversed(range(len(cells))) if cells[i]), 0)
 
 
-def _data_range(rows: list[list[str]]) -> tuple[int, int]:
+def _data_range(rows: list[list[str]], fewest: int) -> tuple[int, int]:
     """The first row of data and the one past the last: those with numbers where most have them."""
-    sample = [row for row in rows[:: len(rows) // 100 + 1] if sum(map(is_number, row)) > 1]
+    sample = [row for row in rows[:: len(rows) // 100 + 1] if sum(map(is_number, row)) >= fewest]
     votes = Counter(i for row in sample for i, cell in enumerate(row) if is_number(cell))
     numeric = [i for i, count in votes.items() if count >= len(sample) / 2]
 
@@ -177,7 +184,7 @@ def _data_range(rows: list[list[str]]) -> tuple[int, int]:
         leads = not cells or is_number(row[min(numeric)]) or numbers == len(cells)
         return numbers >= least and leads and 2 * numbers >= len(cells)
 
-    first = next((i for i, row in enumerate(rows) if is_data(row, 2)), None)
+    first = next((i for i, row in enumerate(rows) if is_data(row, fewest)), None)
     if first is None:
         raise InputError("it has no rows of numbers in two or more columns.")
 

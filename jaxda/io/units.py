@@ -91,14 +91,14 @@ def parse_unit(text: str) -> Unit | None:
 
 
 def _quantity(unit: Unit) -> Any:
-    quantity = _registry().Quantity(1.0)
+    quantity = registry().Quantity(1.0)
     for name, power in unit.powers:
-        quantity = quantity * _registry().Unit(name) ** power
+        quantity = quantity * registry().Unit(name) ** power
     return quantity
 
 
 @cache
-def _registry() -> Any:
+def registry() -> Any:
     import pint  # slow to load, and a file in metres and years does not need it
 
     return pint.UnitRegistry()

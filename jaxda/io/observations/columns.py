@@ -1,0 +1,215 @@
+"""Turn named columns, long or wide, from a text table or a NetCDF file, into observations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxda.errors import InputError
+from jaxda.io.cells import is_gap
+from jaxda.io.dates import calendar_name, decode_times, parse_dates
+from jaxda.io.messages import counted, listed, quoted
+from jaxda.io.observations.names import error_of, plain, role_of
+from jaxda.io.observations.options import Options, check_count
+from jaxda.io.observations.table import ObservationTable, repeated
+
+POSITIONS = ("latitude", "longitude", "x", "y", "index", "pressure", "height", "depth", "level")
+_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888888, -999999)
+_MAY_BE_OBSERVED = ("pressure", "height", "depth", "z")
+
+
+@dataclass(frozen=True)
+class Column:
+    """`numbers` and `texts` read it. `role` is what its attributes say that it holds."""
+
+    name: str
+    unit: str
+    numeric: bool
+    numbers: Callable[[], np.ndarray]
+    texts: Callable[[], np.ndarray]
+    heading: str = ""
+    role: str | None = None
+    descriptions: tuple[str, ...] = ()
+    calendar: str | None = None
+
+    def is_called(self, name: str) -> bool:
+        return name.casefold() in (self.name.casefold(), self.heading.casefold())
+
+    def values(self) -> np.ndarray:
+        """The numbers, with NaN for the placeholders that files use without declaring them."""
+        values = self.numbers()
+        with np.errstate(over="ignore"):
+            placeholder = np.isin(values.astype(np.float32), np.float32(_PLACEHOLDERS))
+        return np.where(placeholder | (np.abs(values) >= 9.9e19), np.nan, values)
+
+
+def number_texts(numbers: np.ndarray) -> np.ndarray:
+    """Numbers that serve as labels, as text."""
+    codes, distinct = pd.factorize(numbers)
+    return np.array([*(f"{number:.15g}" for number in distinct), ""], dtype=object)[codes]
+
+
+def assemble(
+    columns: Sequence[Column],
+    rows: np.ndarray,
+    options: Options,
+    notes: Sequence[str],
+    strict: bool,
+) -> ObservationTable:
+    """The observations in those columns. With `strict`, a date that cannot be read is an error."""
+    notes = list(notes)
+    roles, observed, errors = _assign(columns, options)
+    check_count(len(rows) * len(observed))
+    if ignored := [c for c in columns if c not in (*roles.values(), *observed, *errors.values())]:
+        notes.append(f"Ignored the columns {listed(quoted(c.name) for c in ignored)}.")
+    time, calendar = _times(roles, rows, options, notes, strict)
+
+    def tiled(column: np.ndarray) -> np.ndarray:
+        return np.tile(column, len(observed))
+
+    def error(column: Column) -> np.ndarray:
+        if source := errors.get(column.name, roles.get("error")):
+            return source.values()
+        if "variance" in roles:
+            variance = roles["variance"].values()
+            return np.sign(variance) * np.sqrt(np.abs(variance))
+        return np.full(len(rows), np.nan)
+
+    def labels(role: str, default: str) -> np.ndarray:
+        if role not in roles:
+            return repeated(default, len(rows))
+        codes, distinct = pd.factorize(roles[role].texts())
+        return np.array([default if is_gap(t) else t for t in distinct], dtype=object)[codes]
+
+    position = {key: roles[key] for key in POSITIONS if key in roles}
+    return ObservationTable(
+        value=np.concatenate([column.values() for column in observed]),
+        error=np.concatenate([error(column) for column in observed]),
+        variable=np.concatenate([labels("variable", column.name) for column in observed]),
+        unit=np.concatenate([labels("unit", column.unit) for column in observed]),
+        row=tiled(rows),
+        source=repeated("", len(rows) * len(observed)),
+        time=None if time is None else tiled(time),
+        calendar=calendar,
+        time_unit=roles["time"].unit if calendar is None and "time" in roles else "",
+        position={key: tiled(column.values()) for key, column in position.items()},
+        position_units={key: column.unit for key, column in position.items()},
+        station=tiled(labels("station", "")) if "station" in roles else None,
+        descriptions={c.name: c.descriptions for c in observed if c.descriptions},
+        notes=tuple(notes),
+    )
+
+
+def _assign(
+    columns: Sequence[Column], options: Options
+) -> tuple[dict[str, Column], list[Column], dict[str, Column]]:
+    """The columns that have a role, those that hold values, and each of those's errors."""
+    roles = {r: _find(columns, r, name) for r, name in options.columns.items() if name != "none"}
+    free = [column for column in columns if column not in roles.values() and column.name]
+    for column in sorted(free, key=lambda column: column.role is None):
+        role = column.role or role_of(column.name)
+        usable = column.numeric or role not in (*POSITIONS, *_PARTS, "error", "variance")
+        wanted = column.name in options.variables and role not in ("value", "variable")
+        if role and usable and not wanted and role not in (*roles, *options.columns):
+            roles[role] = column
+    if "value" in roles:
+        return roles, [roles["value"]], {}
+
+    rest = [c for c in free if c.numeric and (c not in roles.values() or _may_be_observed(c))]
+    by_name = {plain(column.name): column for column in rest}
+    errors = {
+        by_name[plain(of)].name: c for c in rest if plain(of := error_of(c.name) or "") in by_name
+    }
+    observed = [column for column in rest if column not in errors.values()]
+    if all(column in roles.values() for column in observed):
+        if roles.keys() & {"latitude", "longitude"}:
+            observed = observed[-1:]
+        else:  # x, y and z are then the state of a small model
+            observed = [roles[r] for r in ("x", "y", "level") if r in roles] or observed
+        roles = {role: column for role, column in roles.items() if column not in observed}
+    if "variable" in roles and len(observed) != 1:
+        del roles["variable"]
+    if not observed:
+        raise InputError(
+            f"no column of values was found among {_names(columns)}. Name the columns, or number "
+            "them from 1: --column value=3 --column latitude=1 --column longitude=2."
+        )
+    return roles, observed, errors
+
+
+def _may_be_observed(column: Column) -> bool:
+    return column.role is None and plain(column.name) in _MAY_BE_OBSERVED
+
+
+def _find(columns: Sequence[Column], role: str, name: str) -> Column:
+    for column in sorted(columns, key=lambda column: column.name != name):
+        if column.is_called(name):
+            return column
+    if name.isdecimal() and 1 <= int(name) <= len(columns):
+        return columns[int(name) - 1]
+    raise InputError(f"there is no column {quoted(name)} for {role}. There are {_names(columns)}.")
+
+
+def _names(columns: Sequence[Column]) -> str:
+    named = listed(quoted(column.name) for column in columns if column.name)
+    return named or f"{counted(len(columns), 'column')} with no header"
+
+
+def _times(
+    roles: dict[str, Column], rows: np.ndarray, options: Options, notes: list[str], strict: bool
+) -> tuple[np.ndarray | None, str | None]:
+    """Each row's time, and the calendar if the times are dates."""
+    column = roles.get("time") or roles.get("date")
+    if "date" in roles and "time" in roles and _is_clock(roles["time"]):
+        clock = roles["time"].texts()
+        if roles["time"].numeric:
+            width = 2 if np.nanmax(roles["time"].numbers(), initial=0) <= 24 else 4
+            clock = np.array(
+                [f"{t:0>{width}}00"[:2] + ":" + f"{t:0>{width}}00"[2:4] for t in clock]
+            )
+        texts = roles["date"].texts() + " " + clock.astype(object)
+    elif all(part in roles for part in _PARTS[:3]):
+        texts = roles["year"].texts()
+        for part, mark in zip(_PARTS[1:], "-- ::", strict=True):
+            texts = texts + mark + (roles[part].texts() if part in roles else "0")
+        texts[np.isnan(roles["year"].numbers())] = ""
+    elif column is None:
+        part = next((roles[part] for part in _PARTS if part in roles), None)
+        return (None if part is None else part.values()), None
+    elif column.numeric:
+        numbers, unit = column.values(), options.units.get("time", column.unit)
+        calendar = column.calendar or options.calendar
+        if (
+            seconds := decode_times(numbers, unit, column.calendar or _mixed(calendar))
+        ) is not None:
+            return seconds, calendar_name(calendar)
+        known = numbers[np.isfinite(numbers)]
+        if not known.size or known.min() < 1.8e7 or (known % 1).any():
+            return numbers, None
+        seconds, unread = parse_dates(number_texts(numbers), None, options.calendar)
+        return (numbers, None) if unread.any() else (seconds, options.calendar)
+    else:
+        texts = column.texts()
+    seconds, unread = parse_dates(texts, options.date_order, options.calendar)
+    if unread.any():
+        first = f"{quoted(texts[unread][0])} at row {rows[unread][0]}"
+        if strict:
+            raise InputError(
+                f"{first} is not a date. Write it as 2020-06-09T12:00, or ignore the times with "
+                "--column time=none --column date=none."
+            )
+        notes.append(f"Took {counted(int(unread.sum()), 'unreadable time')} as gaps: {first}.")
+    return seconds, options.calendar
+
+
+def _mixed(calendar: str) -> str | None:
+    """CF's default calendar, unless the user chose a model's."""
+    return None if calendar == calendar_name(None) else calendar
+
+
+def _is_clock(column: Column) -> bool:
+    if column.numeric:
+        return not column.unit and np.nanmax(column.numbers(), initial=0) <= 2400
+    return all(":" in text[:3] or is_gap(text) for text in column.texts()[:100])
