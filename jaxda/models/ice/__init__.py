@@ -4,6 +4,7 @@ from jaxda.models.ice.flowline import CalvingFront, Divide, Flowline, Prescribed
 from jaxda.models.ice.ice_sheet import Budget, IceSheet
 from jaxda.models.ice.operators import BedElevation, ElevationTrend, SurfaceElevation, SurfaceSpeed
 from jaxda.models.ice.physics import Geometry, Ice
+from jaxda.models.ice.profiles import marine_profile
 
 __all__ = [
     "BedElevation",
@@ -19,4 +20,5 @@ __all__ = [
     "SurfaceElevation",
     "SurfaceSpeed",
     "Velocity",
+    "marine_profile",
 ]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxda.core.functions import as_function, call
 from jaxda.errors import InputError
 from jaxda.models.ice.flowline import Flowline, PrescribedSpeed, Velocity, to_edges
 from jaxda.models.ice.physics import Geometry
+from jaxda.models.ice.shallow_shelf import SOLUTION
 from jaxda.models.ice.transport import Cells, Transport, non_negative
 from jaxda.models.runge_kutta import time_step
 
@@ -24,6 +26,10 @@ State = Mapping[str, Any]
 
 _FIELDS = ("thickness", "bed", "log_friction")
 _THIN = 1.0  # m: the speed of thinner ice does not limit the time step
+_KEEP_SOLVES = jax.checkpoint_policies.save_from_both_policies(
+    jax.checkpoint_policies.save_only_these_names(SOLUTION),
+    lambda primitive, *_, **__: primitive is lax.linear_solve_p,
+)
 _FAILURE = (
     "The ice sheet's step failed. Most likely it is too long: the ice may cross at most one cell "
     "in `dt / substeps`, which `longest_step(state)` gives. Otherwise the state is not finite, or "
@@ -211,6 +217,8 @@ def _step(model: IceSheet, state: State, t: Array) -> tuple[Array, Budget, Array
     """The new thickness and the budget, or NaN; and whether the step was sound."""
     line, dt = model.flowline, jnp.asarray(model.dt / model.substeps, t.dtype)
 
+    # Recomputing all but the solves is quicker to compile and to run than storing it.
+    @partial(jax.checkpoint, policy=_KEEP_SOLVES, prevent_cse=False)
     def substep(carry: tuple[Array, Array], time: Array) -> tuple[tuple, tuple[Budget, Array]]:
         transport = model._transport({**state, "thickness": carry[0]}, carry[1], throw=False)
         cells, velocity = transport.cells, transport.flow.velocity

@@ -10,9 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxda.linalg.tridiagonal import solve_tridiagonal
+
+SOLUTION = "sliding"
+"""The name by which `jax.checkpoint` can keep the solution, so as not to iterate again."""
 
 
 class PowerLaw(NamedTuple):
@@ -132,6 +136,6 @@ def _implicit_derivative(
     tolerance: float, max_iterations: int, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     balance, guess = primals
-    speed = solve_balance(balance, guess, tolerance, max_iterations)
+    speed = checkpoint_name(solve_balance(balance, guess, tolerance, max_iterations), SOLUTION)
     _, imbalance = jax.jvp(lambda varied: varied.residual(speed), (balance,), (tangents[0],))
     return speed, -balance.solve(balance.bands(speed, balance.directions(speed)), imbalance)

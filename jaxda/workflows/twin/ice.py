@@ -32,6 +32,7 @@ class _Errors(NamedTuple):
     surface: float
     speed: float
     bed: float
+    unresolved: float = 0.0  # the share of the speed that a coarser model is expected to miss
 
 
 class _Truth(NamedTuple):
@@ -69,16 +70,16 @@ def marine_ice_sheet(key: PRNGKeyArray, cycles: int, thin: int = 1) -> Experimen
         return IceSheet(line, mass_balance=0.5, substeps=substeps, throw=False)
 
     x = np.linspace(0, 300e3, 301)
-    trend = np.interp(x, [0, 220e3, 300e3], [-900, -500, -900])
-    bed = RandomField.along(x, trend, 50.0, (8e3, 25e3))
+    trend = np.interp(x, [0, 220e3, 300e3], [-1050, -550, -950])
+    bed = RandomField.along(x, trend, 60.0, (8e3, 25e3))
     friction = RandomField.along(x, 4.3, 0.15, (15e3,))
 
     truth_key, key = jax.random.split(key)
-    fine, start = sheet(x, 20), _draw(truth_key, bed, friction)
-    start["thickness"] = marine_profile(fine, start, grounding_line=215e3)
-    truth = _history(fine, start, 20, cycles)
-    coarse = sheet(x[::2], 8), truth, bed.every(2), friction.every(2)
-    return _experiment(*coarse, _Errors(10.0, 20.0, 20.0), thin, key)
+    fine, start = sheet(x, 30), _draw(truth_key, bed, friction)
+    start["thickness"] = marine_profile(fine, start, grounding_line=210e3)
+    truth = _history(fine, start, 10, cycles)
+    coarse = sheet(x[::2], 12), truth, bed.every(2), friction.every(2)
+    return _experiment(*coarse, _Errors(2.0, 3.0, 20.0, unresolved=0.02), thin, key)
 
 
 def _draw(key: PRNGKeyArray, bed: RandomField, friction: RandomField) -> dict[str, np.ndarray]:
@@ -130,7 +131,9 @@ def _experiment(
     seen = (node % thin == 0) | (node > 2 / 3 * covered[0].sum())
     sounded = node % (stride * _SOUNDING_EVERY) == 0
 
-    def instrument(kind: type, values: np.ndarray, at: np.ndarray, std: float) -> Observations:
+    speed_std = np.hypot(errors.speed, errors.unresolved * np.nan_to_num(speed))
+
+    def instrument(kind: type, values: np.ndarray, at: np.ndarray, std: Any) -> Observations:
         years, operator = np.arange(1.0, len(values) + 1), kind(model, truth.x[at])
         return Observations(years, values[:, at], operator, Diagonal(std=std), Points(truth.x[at]))
 
@@ -143,7 +146,7 @@ def _experiment(
         background=prior.gaussian(),
         observations={
             "surface": instrument(SurfaceElevation, surface[1:], seen, errors.surface),
-            "speed": instrument(SurfaceSpeed, speed[1:], seen, errors.speed),
+            "speed": instrument(SurfaceSpeed, speed[1:], seen, speed_std[1:, seen]),
             "bed": instrument(BedElevation, soundings[1:2], sounded, errors.bed),
         },
         locations=Points(x),
@@ -207,6 +210,6 @@ ICE_CASES = {
         marine_ice_sheet,
         reach=15e3,
         relaxation=1,
-        most=100,
+        most=50,
     ),
 }

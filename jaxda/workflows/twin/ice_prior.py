@@ -13,6 +13,7 @@ from jaxda.core.arrays import whole_number
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.covariance.matrices import LowRank
 from jaxda.core.state import State
+from jaxda.errors import AssimilationError
 from jaxda.models.ice import IceSheet
 
 _NEGLIGIBLE = 1e-8  # of the largest variance: modes below this are left out
@@ -99,6 +100,8 @@ class Prior:
         states = self.state(self.bed.draw(noise[0]), self.log_friction.draw(noise[1]), surface)
         if relaxation:
             states["thickness"] = _relax(self.model, states, relaxation)
+        if not np.isfinite(states["thickness"]).all():
+            raise AssimilationError("A member flows too fast for the time step as it relaxes.")
         return Ensemble(states)
 
     @property
