@@ -1,14 +1,17 @@
-"""Every Python block of the manual runs, and the package keeps to its layers."""
+"""Every Python block of the manual and the notebooks runs, and the package keeps to its layers."""
 
 import ast
+import json
 import re
 from pathlib import Path
 
 import jax
+import matplotlib
 import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LESSONS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LAYERS = [
     ["errors"],
     ["linalg"],
@@ -21,12 +24,18 @@ LAYERS = [
 
 
 def blocks(page):
+    if page.suffix == ".ipynb":
+        cells = json.loads(page.read_text(encoding="utf-8"))["cells"]
+        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES + LESSONS if blocks(p)], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    matplotlib.use("Agg")
     namespace = {"__name__": "__main__"}
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         for block in blocks(page):

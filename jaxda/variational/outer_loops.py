@@ -15,7 +15,7 @@ from jaxda.variational.cost import Cost, Point, Vector, round_off
 from jaxda.variational.minimizer import RUNNING, Minimizer, Progress, at_floor, choose
 
 _SOLVES = 3  # whose directions make the preconditioner
-_MOST_KEPT = 2**24  # numbers in all the directions and their images
+_MOST_KEPT = 2**23  # numbers in all the directions and their images
 _STALE = 300.0
 _MOST_TRIALS = 20
 
@@ -60,11 +60,11 @@ class OuterLoops(Minimizer):
         self.precondition = bool(precondition)
 
     def search(self, cost: Cost) -> tuple[Vector, Progress]:
+        zeros = jnp.zeros(cost.size)
         room = max(2, _MOST_KEPT // (2 * (_SOLVES + 1) * cost.size))
         none = jnp.zeros(
             (_SOLVES * self.precondition, min(self.inner_iterations, cost.size, room), cost.size)
         )
-        zeros = jnp.zeros(cost.size)
         first = _Loop(
             zeros,
             Point(zeros, jnp.zeros(3), zeros + jnp.inf),
