@@ -52,8 +52,7 @@ def test_the_smoothers_root_form_equals_its_adjoint_form(monkeypatch):
     "shape",
     [
         {"n": 14, "p": 5},  # too large for its products to be fused
-        {"n": 2, "p": 9},  # the observations are compressed
-        {"steps": (7, 2, 3, 3, 0)},  # unsorted, repeated, and several steps a cycle
+        {"p": 4, "steps": (7, 2, 3, 3, 0)},  # unsorted, repeated, uneven, and compressed
     ],
 )
 def test_smoother_on_other_shapes(shape):
@@ -131,13 +130,14 @@ def test_extended_smoother_equals_the_textbook(inflation):
         close(ours, theirs, 1e-8)
 
 
-@pytest.mark.parametrize("kind", [jaxda.KalmanFilter, jaxda.KalmanSmoother])
-def test_gradients_equal_finite_differences(kind):
+def test_gradients_equal_finite_differences():
+    """The smoother's mean and std are the filter's plus a correction, so this tests both."""
     values = np.where(np.arange(8) == 3, np.nan, SIGHTINGS)
 
     def score(settings):
         inflation, *rest = settings
-        result = jaxda.assimilate(pendulum(values, *rest, every=2), kind(inflation=inflation))
+        method = jaxda.KalmanSmoother(inflation=inflation)
+        result = jaxda.assimilate(pendulum(values, *rest, every=2), method)
         return result.log_likelihood + jnp.sum(result.mean**2) + jnp.sum(result.std)
 
     both, point = jax.jit(jax.value_and_grad(score)), np.array([1.1, 0.9, 0.5, 0.02, 0.1])

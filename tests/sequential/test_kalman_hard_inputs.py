@@ -13,6 +13,8 @@ from tests.sequential.joint_gaussian import KEEP, Linear, LinearCase, close, con
 
 KINDS = [jaxda.KalmanFilter, jaxda.KalmanSmoother, jaxda.OptimalInterpolation]
 each_method = pytest.mark.parametrize("kind", KINDS)
+# The smoother continues from the filter's `final`, and with one analysis time it is the filter.
+each_filter = pytest.mark.parametrize("kind", KINDS[::2])
 UNIT = jaxda.Diagonal(std=1.0)
 
 
@@ -79,7 +81,7 @@ def test_ragged_rows_off_the_steps_are_each_used_once_with_one_compilation(kind)
     close(result.mean[-1], x)
 
 
-@each_method
+@each_filter
 def test_a_restart_equals_the_unbroken_run(kind):
     case = LinearCase.draw(0, steps=range(1, 21))
     halves = [
@@ -94,7 +96,7 @@ def test_a_restart_equals_the_unbroken_run(kind):
     close(first.log_likelihood + second.log_likelihood, whole.log_likelihood, 1e-13)
 
 
-@each_method
+@each_filter
 def test_100_000_observations_a_variable_with_no_spread_and_a_bound(kind):
     values = 1 + np.random.default_rng(0).normal(size=100_000)
     problem = jaxda.Problem(

@@ -99,18 +99,20 @@ class Knob:
 def find_knobs(setup: Setup, names: str | Sequence[str] | None) -> tuple[Knob, ...]:
     """The settings of those names. The default is the inflation and the localisation."""
     if names is None:
-        defaults = ("inflation", "localization")
-        names = [name for name in defaults if getattr(setup.method, name, None) is not None]
+        inner = getattr(setup.method, "filter", setup.method)
+        names = [n for n in ("inflation", "localization") if getattr(inner, n, None) is not None]
     names = [names] if isinstance(names, str) else names
     if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
         raise InputError(
             '`parameters` must list what to tune, such as ["inflation", "observation_error"]. '
             "The starting values are those of the method and the problem."
         )
-    knobs = tuple(_find(setup, name) for name in names)
+    knobs = tuple(_find(setup, name) for name in dict.fromkeys(names))
     owners: dict[int, str] = {}
     marked = jax.tree.map(lambda _: object(), setup)
     for knob in knobs:
+        if knob.name.endswith(".length"):  # which a factor on its covariance leaves alone
+            continue
         for leaf in jax.tree.leaves(knob.part(marked)):
             if id(leaf) in owners:
                 raise InputError(f"{owners[id(leaf)]!r} and {knob.name!r} tune the same numbers.")
@@ -122,6 +124,8 @@ def _find(setup: Setup, name: str) -> Knob:
     if name == "observation_error":
         return Knob(name, (), "factor")
     steps = tuple(("background.covariance" if name == "background_error" else name).split("."))
+    if hasattr(getattr(setup.method, "filter", None), steps[0]):  # a smoother's own filter
+        steps = ("filter", *steps)
     path = ("method" if hasattr(setup.method, steps[0]) else "problem", *steps)
     if steps[0] == "background" and not isinstance(setup.problem.background, Gaussian):
         raise InputError(f"To tune {name!r}, the `background` must be a Gaussian.")

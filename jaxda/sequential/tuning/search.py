@@ -212,7 +212,8 @@ def _polish(trials: _Trials, cycles: int) -> None:
     trial, state = trials.run(trials.best.point, cycles), lbfgs.init(trials.origin)
     update, limit = jax.jit(lbfgs.update), _SMALLEST_STEP
     while np.isfinite(trial.gradient).all():
-        step, state = update(trial.gradient, state, trial.point)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer types
+            step, state = update(trial.gradient, state, trial.point)
         step *= limit / max(limit, float(jnp.max(jnp.abs(step))))
         for _ in range(_BACKTRACKS):
             expected = float(step @ trial.gradient)
