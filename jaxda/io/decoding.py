@@ -13,8 +13,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _FORMATS = {
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "a NetCDF or HDF5 file",
+    NETCDF_SIGNATURES: "a NetCDF or HDF5 file",
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a spreadsheet or an archive",
     (b"\x1f\x8b", b"\xfd7zXZ"): "compressed",
     (b"MATLAB 5", b"MATLAB 7"): "a MATLAB file",

@@ -19,6 +19,7 @@ from jaxda.io.flowline.names import read_heading
 from jaxda.io.flowline.records import Records
 from jaxda.io.flowline.speeds import clean_speeds
 from jaxda.io.messages import printable, quoted
+from jaxda.io.netcdf import is_netcdf, read_profile_table
 from jaxda.io.table import read_table, table_from_frame
 
 if TYPE_CHECKING:
@@ -108,7 +109,7 @@ def read_profile(
     decimal: str | None = None,
     require_speed: bool = True,
 ) -> Profile:
-    """Read a glacier profile from a text table or a DataFrame.
+    """Read a glacier profile from a text table, a NetCDF file or a DataFrame.
 
     `columns` maps a quantity to a column's name, its number from 1, or "none" to leave it out.
     `units` maps a quantity to its unit, and `decimal` is "." or ",". Each overrides what the
@@ -128,7 +129,10 @@ def read_profile(
         if isinstance(path, str | os.PathLike):
             source, name = printable(os.fspath(path)), Path(path).stem
             file = Path(os.path.expanduser(path))
-            table = read_table(file, known=known, max_bytes=MAX_BYTES, decimal=decimal)
+            if is_netcdf(file):
+                table = read_profile_table(file, known)
+            else:
+                table = read_table(file, known=known, max_bytes=MAX_BYTES, decimal=decimal)
         elif hasattr(path, "columns") and hasattr(path, "index"):
             table = table_from_frame(path, decimal)
         else:

@@ -68,13 +68,21 @@ class QualityControl:
         self.reject(np.isnan(times), MISSING_TIME)
         self.reject((times < first) | (times > last), OUTSIDE_WINDOW)
 
-    def reject_duplicates(self, times: np.ndarray | None = None) -> None:
-        """All but the first accepted row of one variable, place, station and time.
+    def reject_duplicates(
+        self, times: np.ndarray | None = None, *, priority: np.ndarray | None = None
+    ) -> None:
+        """All but one accepted row of the same variable, place, time and station.
 
-        `times` replaces the table's own, to count all the reports of an interval as one.
+        Rows that name no station are duplicates only if their values are equal too. `times`
+        replaces the table's own, to count all the reports of an interval as one. The row that
+        stays has the lowest `priority`, and otherwise comes first.
         """
         table, rows = self.table, np.flatnonzero(self.accepted)
+        if priority is not None:
+            rows = rows[np.argsort(priority[rows], kind="stable")]
         keys = {**table.position, "variable": table.variable, "station": table.station}
+        named = False if table.station is None else table.station != ""
+        keys["value"] = np.where(named, 0.0, table.value)
         keys["time"] = table.time if times is None else times
         if "longitude" in table.position:
             keys["longitude"] = np.round(table.position["longitude"] % 360, 6) % 360

@@ -11,8 +11,11 @@ from jaxda.errors import InputError
 from jaxda.io.dates import calendar_name
 from jaxda.io.decoding import read_lines
 from jaxda.io.messages import listed, printable, quoted
+from jaxda.io.netcdf import is_netcdf, open_netcdf
+from jaxda.io.observations.dart import is_dart, read_dart
 from jaxda.io.observations.names import role_of, split_heading
 from jaxda.io.observations.options import MAX_BYTES, Options
+from jaxda.io.observations.points import read_netcdf
 from jaxda.io.observations.table import ObservationTable, concatenate, groups, repeated
 from jaxda.io.observations.text import from_table, read_text
 from jaxda.io.table import table_from_frame
@@ -67,7 +70,11 @@ def _read(source: object, options: Options) -> ObservationTable:
 
 
 def _read_file(path: Path, options: Options) -> ObservationTable:
-    return read_text(read_lines(path, max_bytes=MAX_BYTES), options)
+    if is_netcdf(path):
+        with open_netcdf(path) as file:
+            return read_netcdf(file, options)
+    lines = read_lines(path, max_bytes=MAX_BYTES)
+    return read_dart(lines) if is_dart(lines) else read_text(lines, options)
 
 
 def _with_units(table: ObservationTable, units: Mapping[str, str]) -> ObservationTable:

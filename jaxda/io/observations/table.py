@@ -71,23 +71,29 @@ class ObservationTable:
         return replace(self, **taken)
 
     def model_time(
-        self, start: str | datetime.date | None = None, unit: str = "s", calendar: str | None = None
+        self,
+        start: str | datetime.date | None = None,
+        unit: str | None = None,
+        calendar: str | None = None,
     ) -> np.ndarray:
         """Each row's time on a model's clock, which reads 0 at the date `start`.
 
         `unit` is one unit of model time, such as "day" or "6h", and `calendar` is the model's.
-        Times that are plain numbers are model time already. A missing time gives NaN.
+        Numbers are converted if the file gives their unit and `unit` is given, and are otherwise
+        model time already. A missing time gives NaN.
         """
         if self.time is None:
             raise InputError("The observations have no times. Name their column: time=NAME.")
+        length = parse_duration(unit or "s", "The unit of time")
         if self.calendar is None:
-            return self.time
+            line = conversion(self.time_unit, "s") if unit and self.time_unit else None
+            return self.time if line is None else self.time * line[0] / length
         if start is None:
             raise InputError("The observations' times are dates: give the date of model time 0.")
         calendar = self.calendar if calendar is None else calendar_name(calendar)
         seconds = change_calendar(self.time, self.calendar, calendar)
         origin = parse_date(start, "The start", calendar)
-        return (seconds - origin) / parse_duration(unit, "The unit of time")
+        return (seconds - origin) / length
 
     def in_units(self, units: Mapping[str, str]) -> ObservationTable:
         """With each variable converted to its entry of `units`, where both sides name a unit."""

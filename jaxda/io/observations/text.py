@@ -125,7 +125,11 @@ def _numeric(cells: "list[str] | np.ndarray | object") -> bool:
 
 def _texts(table: Table, column: int) -> np.ndarray:
     cells = table.columns[column]
-    return number_texts(cells) if isinstance(cells, np.ndarray) else np.array(cells, dtype=object)
+    if isinstance(cells, np.ndarray):
+        return number_texts(cells)
+    if re.fullmatch(r"\d\.\d+e\+\d+", cells[0]):  # whole numbers, as NumPy saves them
+        return number_texts(table.numbers(column))
+    return np.array(cells, dtype=object)
 
 
 def _units_row(table: Table) -> list[str] | None:
