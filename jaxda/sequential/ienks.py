@@ -22,6 +22,7 @@ from jaxda.core.schedule import Schedule
 from jaxda.core.system import System
 from jaxda.core.timeline import Timeline
 from jaxda.errors import JaxdaWarning
+from jaxda.linalg.roots import safe_sqrt
 from jaxda.linalg.transform import Transform, ensemble_transform
 from jaxda.sequential.cloud import Cloud
 from jaxda.sequential.enks import close_window
@@ -29,6 +30,8 @@ from jaxda.sequential.ensemble_method import CycleKeys, EnsembleMethod, Noise
 from jaxda.sequential.etkf import departure_matrix
 from jaxda.sequential.forecast import forecast_members
 from jaxda.sequential.innovations import Innovations, cycle_code
+
+_MOST_ELONGATION = 10.0
 
 
 class Window(NamedTuple):
@@ -180,12 +183,9 @@ class IEnKS(EnsembleMethod):
 
     def _minimise(self, forecast: Any, dynamics: Dynamics, batch: Batch, prior: Cloud) -> Iterate:
         count = len(prior.anomalies)
-        identity = jnp.eye(count)
-        floor = jnp.finfo(identity.dtype).eps ** (1 / 3)  # keeps the members apart, to difference
 
         def iterate(now: Iterate) -> Iterate:
-            w, root, _ = now.transform
-            root += floor * (identity - root)
+            w, root = now.transform.weights, _probing_root(now.transform.inverse_root)
             cloud = forecast(now.transform._replace(inverse_root=root))
             observed = self.observe(dynamics, batch, cloud)
             _, _, s, white, _ = Innovations.of(batch, observed)
@@ -198,7 +198,7 @@ class IEnKS(EnsembleMethod):
         def turn(now: Iterate, _: None) -> tuple[Iterate, None]:
             return lax.cond(now.change > self.tolerance, iterate, lambda now: now, now), None
 
-        untouched = Transform(jnp.zeros(count), identity, jnp.zeros(()))
+        untouched = Transform(jnp.zeros(count), jnp.eye(count), jnp.zeros(()))
         blank = Cloud.of(jnp.zeros((count, len(batch.values))))
         first = Iterate(untouched, jnp.full((), jnp.inf, float), jnp.zeros((), int), prior, blank)
         return lax.scan(turn, first, length=self.iterations)[0]
@@ -218,3 +218,16 @@ class IEnKS(EnsembleMethod):
             if carry.mixings is not None:
                 memory["ienks_mixings"] = carry.mixings[:-1]
         return Ensemble(system.layout.unflatten(carry.trajectory[-1]), memory=memory)
+
+
+def _probing_root(root: Float[Array, "N N"]) -> Float[Array, "N N"]:
+    """The transform of the ensemble that measures the sensitivity: the analysis's, within limits.
+
+    Were some directions left wide while others shrink, the curvature along the first would be
+    taken for a slope along the second. And the members must stay far enough apart to difference.
+    """
+    identity = jnp.eye(len(root))
+    floor = jnp.finfo(root.dtype).eps ** (1 / 3)
+    inverse = jnp.linalg.inv(root + floor * (identity - root))
+    shrinkage = safe_sqrt(jnp.sum((inverse - identity) ** 2))
+    return jnp.linalg.inv(inverse + shrinkage / _MOST_ELONGATION * identity)
