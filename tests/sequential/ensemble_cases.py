@@ -5,7 +5,6 @@ Tests change its values and keep its shapes, so that each method is compiled onc
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 import jaxda
+from tests.sequential.joint_gaussian import Linear, random_covariance
 
 KEY = jax.random.key(0)
 DT = 0.05
@@ -44,23 +44,9 @@ every_method = pytest.mark.parametrize("name", list(methods()))
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
 
-class Linear(eqx.Module):
-    """A model or an operator."""
-
-    matrix: jax.Array = eqx.field(converter=jax.numpy.asarray)
-
-    def __call__(self, state, t=None):
-        return self.matrix @ state
-
-
-def random_covariance(rng, size):
-    root = rng.normal(size=(size, size + 2))
-    return root @ root.T / size
-
-
 @dataclasses.dataclass
 class LinearCase:
-    """Four variables, three correlated observations, six members; five rows in four cycles."""
+    """Four variables, three correlated observations, six members; six rows in four cycles."""
 
     model: np.ndarray
     operator: np.ndarray
@@ -75,12 +61,12 @@ class LinearCase:
     def draw(cls, seed=0, count=6):
         rng = np.random.default_rng(seed)
         return cls(
-            model=np.linalg.qr(rng.normal(size=(4, 4)))[0] * rng.uniform(0.8, 1.1, 4),
+            model=np.linalg.qr(rng.normal(size=(4, 4)))[0] * rng.uniform(0.95, 1.05, 4),
             operator=rng.normal(size=(3, 4)),
-            error=random_covariance(rng, 3),
+            error=random_covariance(rng, 3) + 0.1 * np.eye(3),
             members=rng.normal(size=4) + rng.normal(size=(count, 4)),
-            times=DT * np.array([0, 1, 3, 3, 4]),
-            values=rng.normal(size=(5, 3)),
+            times=DT * np.array([0, 2, 3, 3, 40, 40]),
+            values=rng.normal(size=(6, 3)),
         )
 
     def problem(self, **changes):

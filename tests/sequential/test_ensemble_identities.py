@@ -17,15 +17,15 @@ from tests.sequential.ensemble_cases import (
     every_method,
     plain_local,
     plain_transform,
-    random_covariance,
 )
+from tests.sequential.joint_gaussian import random_covariance
 
 seeds = st.integers(0, 2**32 - 1)
 
 
 @every_method
 @settings(max_examples=10)
-@given(seed=seeds, gaps=st.sets(st.integers(0, 14), max_size=9))
+@given(seed=seeds, gaps=st.sets(st.integers(0, 17), max_size=9))
 def test_each_method_is_exact_whatever_is_missing(name, seed, gaps):
     case = LinearCase.draw(seed)
     case.values.flat[list(gaps)] = np.nan
@@ -61,14 +61,14 @@ def test_diagnostics_are_those_of_the_kalman_filter(name):
     signal = h @ np.cov(case.members.T) @ h.T
     inverse = np.linalg.inv(signal + case.error[::2, ::2])
     d = case.values[0, ::2] - h @ case.members.mean(axis=0)
-    assert diagnostics["observations"].tolist() == [2, 3, 6, 3]
+    assert diagnostics["observations"].tolist() == [2, 3, 6, 6]
     assert_allclose(diagnostics["chi_squared"][0], d @ inverse @ d, rtol=1e-9)
     assert_allclose(diagnostics["dfs"][0], np.trace(signal @ inverse), rtol=1e-9)
 
 
 def with_model_error(count=6):
     case = LinearCase.draw(count=count)
-    case.model_error = 0.3 * random_covariance(np.random.default_rng(1), 4)
+    case.model_error = 0.1 * random_covariance(np.random.default_rng(1), 4)
     return case
 
 
