@@ -78,8 +78,9 @@ def make_boxes(
 
 
 class Outcome(NamedTuple):
-    """xᵃ − xᵇ and diag KHB; then, over the `count` observations selected by their home box and with
-    C = HBHᵀ + R: dᵀC⁻¹d, ln|C| and trace HK.
+    """xᵃ − xᵇ and the diagonal of KHB; then, with C = HBHᵀ + R, dᵀC⁻¹d, ln|C| and trace HK.
+
+    Those three are over the `scored` observations: the ones that their home box selected.
     """
 
     increment: Array
@@ -87,7 +88,7 @@ class Outcome(NamedTuple):
     misfit: Array
     log_determinant: Array
     dfs: Array
-    count: Array
+    scored: Array
 
 
 def analyse_boxes(
@@ -158,5 +159,5 @@ def _analyse(
         misfit=jnp.sum(innovation**2, where=own),
         log_determinant=2 * jnp.sum(jnp.log(jnp.diag(root)), where=own),
         dfs=jnp.sum(jnp.diag(cho_solve((root, True), hbh)), where=own),
-        count=jnp.sum(own),
+        scored=jnp.sum(own),
     )

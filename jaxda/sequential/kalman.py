@@ -146,7 +146,7 @@ def _forecast(
 
     no_noise = jnp.zeros_like(analysis.root) if accumulates else None
     x, root, noise = run_steps(timeline, advance, (*analysis, no_noise), cycle)
-    if accumulates:
+    if noise is not None:
         q_root, q = noise, noise.T @ noise
     noisy = (timeline.edges[cycle + 1] > timeline.edges[cycle]).astype(float)
     return x, Spread(root, q_root, q, noisy, jnp.ones(()))

@@ -147,9 +147,9 @@ def _compress(array: Float[Array, "m n"]) -> Float[Array, "n n"]:
     return replace_if(~_kept_digits((root, gram)), lambda: _triangularise(array, 0), root)
 
 
-_compress.defjvp(
-    lambda primals, tangents: jax.jvp(lambda array: _triangularise(array, 0), primals, tangents)
-)
+@_compress.defjvp
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _triangularise_jvp(0, primals, tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -153,8 +153,8 @@ class OptimalInterpolation(Method):
             variances = Diagonal(variance=jnp.maximum(b.diagonal() - local.explained, 0.0))
             fit = Fit(local.misfit, jnp.zeros(()), local.dfs)
             carry, report = conclude(Analysis(local.increment, variances, fit), predicted)
-            constant = local.count.astype(float) * math.log(2 * math.pi)
-            counts = {"observations": local.count, "unselected": unselected}
+            constant = local.scored.astype(float) * math.log(2 * math.pi)
+            counts = {"observations": local.scored, "unselected": unselected}
             report = report._replace(
                 log_likelihood=-(local.misfit + local.log_determinant + constant) / 2,
                 diagnostics=report.diagnostics | counts,

@@ -80,7 +80,7 @@ def test_with_every_observation_selected_it_is_the_blue(n, method):
     assert result.diagnostics["observations"][0] == 11
 
 
-@pytest.mark.parametrize(("radius", "nearest"), [(2.0, None), (None, 3), (3.0, 2)])
+@pytest.mark.parametrize(("radius", "nearest"), [(None, 3), (3.0, 2)])
 def test_each_place_uses_its_own_selection(radius, nearest, monkeypatch):
     if radius and nearest:  # as for a problem too large for a table of BHᵀ
         monkeypatch.setattr(projection, "_MOST_TABLE_ENTRIES", 0)

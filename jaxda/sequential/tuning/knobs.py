@@ -79,7 +79,8 @@ class Knob:
 
     def turn(self, setup: Setup, u: Array) -> Setup:
         """The setup with this setting at the coordinate `u`."""
-        part, new = self.part(setup), self.value(setup, u)
+        part = self.part(setup)
+        new: Any = self.value(setup, u)
         if self.scale == "factor":
             new = [value * new for value in part] if isinstance(part, list) else part * new
         elif self.scale == "width":

@@ -44,7 +44,7 @@ def evaluate(
     knobs: tuple[Knob, ...],
     point: list[Array],
     horizon: Int[Array, ""],
-    scored: Array,
+    scored: Any,
     key: PRNGKeyArray | None,
 ) -> Evaluation:
     """The loss over the cycles that are `scored`, with the knobs turned to `point`."""
