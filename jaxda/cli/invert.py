@@ -1,13 +1,20 @@
 """`jaxda invert`."""
 
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxda.cli.console import FAILED, Float32Option, OutOption, plain_errors, print_table, say
-from jaxda.errors import InputError
+from jaxda.cli.console import (
+    FAILED,
+    Float32Option,
+    OutOption,
+    pairs,
+    plain_errors,
+    print_notes,
+    print_table,
+    say,
+)
 from jaxda.workflows.inversion.settings import HELP, Settings
 
 if TYPE_CHECKING:
@@ -57,7 +64,7 @@ def invert(
         from jaxda.io.output import check_output_folder
         from jaxda.io.profile import read_profile
 
-        columns, units = _pairs("--column", column), _pairs("--unit", unit)
+        columns, units = pairs("--column", column), pairs("--unit", unit)
         profile = read_profile(flowline, columns=columns, units=units, decimal=decimal)
         check_output_folder(out, inputs=[flowline])
         say(f"Inverting {profile.name}: {profile.x.size} rows over {profile.x[-1] / 1e3:.4g} km")
@@ -72,17 +79,6 @@ def invert(
     print(f"\nWrote result.nc, result.csv, summary.json and report.png to {folder}")
     if not inversion.converged:
         raise typer.Exit(FAILED)
-
-
-def _pairs(option: str, given: list[str] | None) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for text in given or ():
-        quantity, _, value = (part.strip() for part in text.partition("="))
-        if not quantity or not value:
-            raise InputError(f"{option} takes QUANTITY=VALUE, such as speed=..., not {text!r}.")
-        if pairs.setdefault(quantity, value) != value:
-            raise InputError(f"{option} gives {quantity!r} twice.")
-    return pairs
 
 
 def _report(inversion: "Inversion") -> None:
@@ -104,5 +100,4 @@ def _report(inversion: "Inversion") -> None:
         rows.append(("prior's std of ln C", f"{s['prior_std']:.2f}, by the evidence"))
     print_table([inversion.profile.name, ""], rows)
     print()
-    for note in s["notes"]:
-        print(textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  "))
+    print_notes(s["notes"])

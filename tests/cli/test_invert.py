@@ -81,7 +81,7 @@ def test_a_run_that_stops_short_is_status_1_and_spares_earlier_results(flowline,
         (lambda t: t.replace({t.iloc[9, 3]: 2000.0}), [], "impossible geometry at row 11"),
         (lambda t: t.to_csv(index=False).replace("\n3.0,", "\n3.0,1,"), [], "row 8 has 8 cells"),
         (lambda t: t, ["--column", "speed=v2019"], "no column 'v2019'"),
-        (lambda t: t, ["--unit", "speed"], "takes QUANTITY=VALUE"),
+        (lambda t: t, ["--unit", "speed"], "takes NAME=VALUE"),
         (lambda t: t, ["--shelf", "none"], "one of buttressed, free, exclude"),
     ],
 )

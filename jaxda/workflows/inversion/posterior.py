@@ -1,5 +1,8 @@
 """The posterior of the flow, and its values at the profile's own rows."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,11 +33,23 @@ class Posterior(NamedTuple):
 def find_posterior(setup: Setup) -> Posterior:
     """Minimise by `Var3D`, and carry the inverse Hessian over to the flow."""
     minimizer = GaussNewton(max_iterations=setup.settings.max_iterations, tolerance=_TOLERANCE)
-    return _solve(setup.problem, setup.operator, Var3D(minimizer=minimizer))
+    return _compiled_solve()(setup.problem, setup.operator, Var3D(minimizer=minimizer))
 
 
-# The run is spent in LAPACK and is far shorter than its compilation, which this level halves.
-@eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
+@cache
+def _compiled_solve() -> Callable[..., Posterior]:
+    """The run is spent in LAPACK and is far shorter than its compilation, which these halve."""
+    options = {}
+    for name, value in (
+        ("xla_backend_optimization_level", 1),
+        ("xla_cpu_use_fusion_emitters", False),
+    ):
+        with suppress(jax.errors.JaxRuntimeError):  # not every version of XLA has them
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+            options[name] = value
+    return eqx.filter_jit(_solve, compiler_options=options)  # type: ignore[call-overload]
+
+
 def _solve(problem: Problem, operator: SpeedOperator, method: Var3D) -> Posterior:
     result = assimilate(problem, method, keep=(), throw=False)
     final: Any = result.final
