@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -33,6 +34,24 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*row)
     Console(markup=False, emoji=False, highlight=False).print(table)
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    """What a run assumed or left out, as a list on standard output."""
+    for note in notes:
+        print(textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  "))
+
+
+def pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    """The values of an option that is repeated as NAME=VALUE."""
+    found: dict[str, str] = {}
+    for text in given or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{option} takes NAME=VALUE, not {text!r}.")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{option} gives {name!r} twice.")
+    return found
 
 
 def set_precision(float32: bool) -> None:

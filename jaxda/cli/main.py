@@ -2,8 +2,11 @@
 
 import typer
 
+from jaxda.cli.analyse import analyse
+from jaxda.cli.check import check
 from jaxda.cli.example import example
 from jaxda.cli.invert import invert
+from jaxda.cli.run import run
 from jaxda.cli.twin import twin
 
 app = typer.Typer(
@@ -13,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (invert, twin, example):
+for command in (invert, twin, analyse, run, check, example):
     app.command()(command)
 
 

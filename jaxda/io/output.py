@@ -6,8 +6,9 @@ import errno
 import json
 import math
 import os
+import re
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from enum import Enum
 from importlib.metadata import version
@@ -58,15 +59,19 @@ def write_run(
     settings: Mapping[str, Any],
     table: pd.DataFrame | None = None,
     succeeded: bool = True,
+    others: Mapping[str, Callable[[Path], None]] | None = None,
 ) -> Path:
     """Write result.nc, summary.json, report.png and, given a table, result.csv, as one set.
 
     Returns the folder written: `folder/failed` if the run did not succeed and `folder` holds
     earlier results. A file named by a value of `settings` is an input, and is never replaced.
+    `others` maps further names, which begin with "analysis", to functions that write them.
     """
     folder = Path(folder)
-    names = [name for name in _FILES if name != "result.csv" or table is not None]
-    inputs = [value for value in settings.values() if isinstance(value, str | os.PathLike)]
+    others = others or {}
+    names = [*others, *(name for name in _FILES if name != "result.csv" or table is not None)]
+    given = [x for value in settings.values() for x in (value if type(value) is list else [value])]
+    inputs = [value for value in given if isinstance(value, str | os.PathLike)]
     settings = _plain(settings)
     versions = {package: version(package) for package in ("jaxda", "jax", "numpy")}
     record = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions}
@@ -92,15 +97,17 @@ def write_run(
             except RuntimeError as error:  # how netCDF4 reports a write that failed
                 raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
             if table is not None:
-                table.to_csv(staged / "result.csv", index=table.index.name is not None)
+                _as_text(table).to_csv(staged / "result.csv", index=table.index.name is not None)
+            for name, write in others.items():
+                write(staged / name)
             figure.savefig(staged / "report.png", dpi=max(figure.dpi, 150))
             (staged / "summary.json").write_text(summary_text, encoding="utf-8")
     return folder
 
 
-def write_text_file(path: str | os.PathLike[str], text: str, *, overwrite: bool) -> None:
+def write_text_file(path: str | os.PathLike[str], text: str | bytes, *, overwrite: bool) -> None:
     """Write `text` atomically. A file with other content is replaced only with `overwrite`."""
-    path, content = Path(path), text.encode()
+    path, content = Path(path), text.encode() if isinstance(text, str) else text
     with _explaining(path):
         if path.is_dir():
             raise InputError(f"Cannot write {printable(path)}: it is a folder.")
@@ -114,6 +121,19 @@ def write_text_file(path: str | os.PathLike[str], text: str, *, overwrite: bool)
                 )
         with replacing(path.parent, [path.name] * path.exists(), [path.name]) as staged:
             (staged / path.name).write_bytes(content)
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """With no control character in a cell, nor any text that a spreadsheet would run."""
+
+    def safe(cell: Any) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        text = printable(cell, len(cell))
+        return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
+
+    texts = {name: column for name, column in table.items() if column.dtype.kind == "O"}
+    return table.assign(**{n: c.map({x: safe(x) for x in c.unique()}) for n, c in texts.items()})
 
 
 @contextmanager
@@ -131,7 +151,8 @@ def _earlier_results(folder: Path, inputs: Iterable[str | os.PathLike[str]]) -> 
     """The files in `folder` that an earlier run wrote and that this run does not read."""
     recorded = _recorded_files(folder)
     read = {os.path.realpath(path) for path in inputs if os.path.isfile(path)}
-    present = [name for name in _FILES if name in recorded and (folder / name).is_file()]
+    copies = [name for name in map(str, recorded) if re.fullmatch(r"analysis[^/\\]*", name)]
+    present = [n for n in (*copies, *_FILES) if n in recorded and (folder / n).is_file()]
     return [name for name in present if os.path.realpath(folder / name) not in read]
 
 

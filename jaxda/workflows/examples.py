@@ -1,7 +1,7 @@
 """The examples that `jaxda example` writes. This module is light, for the command line's list."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxda.io.messages import listed, quoted
 class Example(NamedTuple):
     description: str
     command: str  # that runs it, from the folder above its own
-    files: Callable[[], dict[str, str]]  # the text of each, by name
+    files: Callable[[], Mapping[str, str | bytes]]  # the content of each, by name
 
 
 def _ice_stream() -> dict[str, str]:
@@ -21,11 +21,39 @@ def _ice_stream() -> dict[str, str]:
     return {"ice_stream.csv": ice_stream_table()}
 
 
+def _sea() -> dict[str, str | bytes]:
+    from jaxda.workflows.analysis.example import sea_files
+
+    return sea_files()
+
+
+def _river() -> dict[str, str]:
+    from jaxda.workflows.running.example import river_files
+
+    return river_files()
+
+
 EXAMPLES = {
     "ice-stream": Example(
         "A synthetic ice stream with a sticky spot, a shelf and a gap in its speeds",
         "jaxda invert ice-stream/ice_stream.csv --out ice-stream/result",
         _ice_stream,
+    ),
+    "buoys": Example(
+        "A synthetic ensemble of sea temperatures in NetCDF, and a table of buoys' reports",
+        "jaxda analyse buoys/ensemble.nc buoys/buoys.csv --method letkf --withhold 0.2 "
+        "--out buoys/result",
+        _sea,
+    ),
+    "river": Example(
+        "Your own model: a spill in a river, four gauges, and the flow speed to estimate",
+        "jaxda run river/run.toml",
+        _river,
+    ),
+    "derivatives": Example(
+        "The gradient, tangent-linear and adjoint tests of that river model",
+        "jaxda check derivatives/run.toml",
+        _river,
     ),
 }
 

@@ -1,0 +1,75 @@
+"""The error statistics that the user did not give, by maximum likelihood (Dee 1995).
+
+The departures are taken as N(0, σb² C(length) + R). Weak priors keep the answer sensible when
+there are only a few of them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+SAMPLE = 400  # departures; the likelihood costs the cube of their number
+
+_GROSS = 8.0  # robust standard deviations
+_STEPS = np.exp(np.linspace(-5.0, 2.5, 76))
+
+
+class Fit(NamedTuple):
+    length: float
+    background: float  # the factor of C's root
+    observation: float  # the factor of the errors
+
+
+def robust_scale(departure: np.ndarray) -> float:
+    """The size of departures about zero, unmoved by outliers."""
+    size = np.abs(departure)
+    return float(1.4826 * np.median(size) or size.mean() or 1.0)
+
+
+def representative(positions: np.ndarray, departure: np.ndarray) -> np.ndarray:
+    """The indices of a sample without gross errors, that has both near and far pairs."""
+    rows = np.flatnonzero(np.abs(departure) <= _GROSS * robust_scale(departure))
+    if len(rows) <= SAMPLE:
+        return rows
+    seeds = np.random.default_rng(0).choice(rows, SAMPLE // 4, replace=False)
+    return rows[np.unique(KDTree(positions[rows]).query(positions[seeds], k=4)[1])]
+
+
+def candidate_lengths(spacing: float, extent: float) -> np.ndarray:
+    """From half the grid's spacing to the extent of the observations."""
+    return np.geomspace(spacing / 2, max(extent, 8 * spacing), 13)
+
+
+def fit_statistics(
+    departure: np.ndarray,
+    covariance: Callable[[float], np.ndarray],
+    lengths: Sequence[float] | np.ndarray,
+    background: float | None,
+    error: np.ndarray | None,
+) -> Fit:
+    """The likeliest of `lengths`, with whichever of the two errors is None.
+
+    `covariance(length)` is C. If `error` is given, the fit's `observation` is 1.
+    """
+    size = float(np.sqrt(np.mean(departure**2))) or float(1.0 if error is None else error.mean())
+    weights = np.ones(len(departure)) if error is None else 1 / error
+    usual_length = np.sqrt(lengths[0] * lengths[-1])
+    best, fit = np.inf, Fit(lengths[0], size, 1.0)
+    for length in lengths:
+        matrix = np.asarray(covariance(length), dtype=float)
+        usual = size / (np.sqrt(np.diag(matrix).mean()) or 1.0)
+        b = (usual * _STEPS if background is None else np.array([background]))[:, None]
+        r = (size * _STEPS if error is None else np.ones(1))[None, :]
+        eigenvalues, vectors = np.linalg.eigh(matrix * np.outer(weights, weights))
+        variances = b[..., None] ** 2 * np.maximum(eigenvalues, 0) + r[..., None] ** 2
+        squares = (vectors.T @ (weights * departure)) ** 2
+        cost = np.sum(squares / variances + np.log(variances), axis=-1)
+        cost += np.log(length / usual_length) ** 2
+        cost += (background is None) * np.log(b / usual) ** 2
+        cost += (error is None) * np.log(r / (size / 3)) ** 2
+        i, j = np.unravel_index(np.argmin(cost), cost.shape)
+        if cost[i, j] < best:
+            best, fit = cost[i, j], Fit(float(length), float(b[i, 0]), float(r[0, j]))
+    return fit
