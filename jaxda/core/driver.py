@@ -7,17 +7,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from jaxda.core.arrays import HostArray
 from jaxda.core.beliefs import Ensemble, Gaussian
+from jaxda.core.chunks import Loop
+from jaxda.core.conclusion import Conclusion, Keep, conclude
 from jaxda.core.keys import Keys, checked_key
 from jaxda.core.method import Method
 from jaxda.core.problem import Problem
-from jaxda.core.result import Result, Usage
+from jaxda.core.progress import progress_bar
+from jaxda.core.result import Result
 from jaxda.core.schedule import make_schedule
-from jaxda.core.status import Code, Status, enforce, first_code
+from jaxda.core.status import enforce
 from jaxda.core.system import System
 from jaxda.errors import InputError, JaxdaWarning
 
@@ -29,6 +32,7 @@ def assimilate(
     key: PRNGKeyArray | None = None,
     keep: Iterable[str] | None = None,
     throw: bool = True,
+    progress: bool = False,
 ) -> Result:
     """Solve `problem` with `method`, as one compiled program that composes with JAX's transforms.
 
@@ -39,6 +43,8 @@ def assimilate(
             there.
         throw: raise `AssimilationError` if the run goes non-finite, and warn if a minimiser stops
             short. With False, look at `result.status`.
+        progress: show a bar with the time left. The loop then returns to Python between chunks
+            of cycles, so it cannot be inside `jit`, `vmap` or `grad`.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"`problem` must be a Problem, not {type(problem).__name__}.")
@@ -49,14 +55,11 @@ def assimilate(
     prepared = method.prepare(problem, schedule)
     key = checked_key(key, method.draws(problem))
     kept = None if keep is None else tuple(sorted({keep} if isinstance(keep, str) else set(keep)))
-    outputs, status, counts = _run(System.build(problem, schedule), method, prepared, key, kept)
+    arguments = (System.build(problem, schedule), method, prepared, key, kept)
+    end = _run_with_progress(Loop(*arguments), throw) if progress else _run(*arguments)
     if throw:
-        outputs = enforce(status, schedule.times, outputs)
-    fields, log_likelihood, initial, final, diagnostics = outputs
-    usage = Usage(*counts, largest_shift=schedule.largest_shift)
-    times = HostArray(schedule.times)
-    axes = tuple(method.diagnostic_axes.items())
-    return Result(times, fields, log_likelihood, initial, final, status, usage, diagnostics, axes)
+        end = end._replace(outputs=enforce(end.status, schedule.times, end.outputs))
+    return end.result(schedule.times, schedule.largest_shift, method)
 
 
 def analyse(
@@ -74,8 +77,8 @@ def analyse(
 
 @eqx.filter_jit
 def _run(
-    system: System, method: Method, prepared: Any, key: PRNGKeyArray, keep: tuple[str, ...] | None
-) -> tuple[tuple[Any, ...], Status, tuple[Array, Array, Array]]:
+    system: System, method: Method, prepared: Any, key: PRNGKeyArray, keep: Keep
+) -> Conclusion:
     # An accelerator's default is to multiply float32 matrices with three digits.
     with jax.default_matmul_precision("highest"):
         system = system.factorise()
@@ -87,34 +90,16 @@ def _run(
             carry,
             jnp.arange(method.turns(system, workspace)),
         )
-        reports = method.gather(system, workspace, carry, reports)
-        initial = method.initial(system, workspace, carry)
-        final = method.finish(system, workspace, carry)
-    if keep is None:
-        keep = tuple(name for name in ("mean", "std") if name in reports.fields)
-    if unknown := [name for name in keep if name not in reports.fields]:
-        raise InputError(
-            f"`keep` names {unknown}, but {type(method).__name__} can keep only "
-            f"{list(reports.fields)}."
-        )
-    fields = {name: system.layout.unflatten(reports.fields[name]) for name in keep}
-    log_likelihood = None if reports.log_likelihood is None else jnp.sum(reports.log_likelihood)
-    outputs = (fields, log_likelihood, initial, final, reports.diagnostics)
-    infinite = _infinite_observations(system)
-    # A window or a smoother carries the damage to earlier cycles, so this cause goes first.
-    codes = jnp.where(
-        jnp.any(infinite), first_code((infinite, Code.INFINITE_OBSERVATION)), reports.code
-    )
-    return outputs, Status.of(codes), _count_observations(system)
+        return conclude(system, method, workspace, carry, reports, keep)
 
 
-def _infinite_observations(system: System) -> Array:
-    """For each cycle, whether it has an infinite value, which `Observations` misses if traced."""
-    found = jnp.zeros(system.cycles, dtype=bool)
-    for instrument in system.instruments:
-        in_row = jnp.any(jnp.isinf(instrument.values), axis=1)
-        found |= jnp.any((instrument.rows >= 0) & in_row[instrument.rows], axis=1)
-    return found
+def _run_with_progress(loop: Loop, throw: bool) -> Conclusion:
+    parts = []
+    with progress_bar(type(loop.method).__name__, loop.turns) as show:
+        for reports in loop.chunks(stop_at_failure=throw):
+            parts.append(reports)
+            show(loop.turn)
+    return loop.conclude(jax.tree.map(lambda *each: np.concatenate(each), *parts), loop.keep)
 
 
 def _warn_of_time_correlation(problem: Problem, method: Method) -> None:
@@ -128,15 +113,3 @@ def _warn_of_time_correlation(problem: Problem, method: Method) -> None:
             JaxdaWarning,
             stacklevel=3,
         )
-
-
-def _count_observations(system: System) -> tuple[Array, Array, Array]:
-    """How many values are used, missing, and before the start."""
-    total = 0
-    used = present = jnp.array(0)
-    for instrument in system.instruments:
-        in_row = jnp.sum(~jnp.isnan(instrument.values), axis=1)
-        total += instrument.values.size
-        present += jnp.sum(in_row)
-        used += jnp.sum(jnp.where(instrument.rows >= 0, in_row[instrument.rows], 0))
-    return used, total - present, present - used
