@@ -29,6 +29,7 @@ from .core.time_correlation import TimeCorrelated as TimeCorrelated
 from .errors import AssimilationError as AssimilationError
 from .errors import InputError as InputError
 from .errors import JaxdaWarning as JaxdaWarning
+from .io.load import load as load
 from .io.profile import Profile as Profile
 from .io.profile import read_profile as read_profile
 from .sequential.adaptive.settings import Adaptive as Adaptive

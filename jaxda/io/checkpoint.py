@@ -1,0 +1,170 @@
+"""The folder from which a run resumes. docs/results.md describes its files."""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxda.errors import InputError
+from jaxda.io.messages import listed, printable
+from jaxda.io.stream import RecordFile
+
+FORMAT_VERSION = 1
+_LATEST, _PREVIOUS, _PARTIAL, _REPORTS = "state.npz", "previous.npz", "partial.npz", "reports.bin"
+_AFRESH = "start again with --restart"
+
+
+class Checkpoints:
+    """The reports of a run so far, and its carry at the last two times that it was saved.
+
+    Args:
+        fingerprint: everything that decides the result, by the name that a message gives it.
+        report: the shapes and types of the arrays of one turn's report.
+    """
+
+    def __init__(self, out: Path, fingerprint: Mapping[str, Any], report: Sequence[Any]) -> None:
+        self.folder, self.fingerprint = out / "checkpoint", dict(fingerprint)
+        with self._explaining():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self.reports = RecordFile(self.folder / _REPORTS, report)
+
+    def append(self, report: Sequence[np.ndarray]) -> None:
+        with self._explaining():
+            self.reports.append(report)
+
+    def save(self, carry: Sequence[np.ndarray]) -> None:
+        """Record the carry after the turns appended so far. A crash leaves an older one whole."""
+        header = {
+            "format_version": FORMAT_VERSION,
+            "versions": versions(),
+            "fingerprint": self.fingerprint,
+            "turn": self.reports.count,
+            "reports_crc32": self.reports.checksum,
+            "reports": self._report_layout(),
+        }
+        arrays: dict[str, Any] = {f"carry_{i}": leaf for i, leaf in enumerate(carry)}
+        with self._explaining():
+            self.reports.sync()
+            with open(self.folder / _PARTIAL, "wb") as file:
+                np.savez(file, header=np.frombuffer(json.dumps(header).encode(), "u1"), **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            with contextlib.suppress(FileNotFoundError):
+                os.replace(self.folder / _LATEST, self.folder / _PREVIOUS)
+            os.replace(self.folder / _PARTIAL, self.folder / _LATEST)
+
+    def resume(self, like: Sequence[np.ndarray]) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """The header and carry that were saved last. Reports made since then are dropped."""
+        path = last_checkpoint(self.folder.parent)
+        assert path is not None
+        header, carry = read_checkpoint(path)
+        require_same(header["fingerprint"], self.fingerprint)
+        saved, wanted = ([(x.shape, x.dtype) for x in leaves] for leaves in (carry, like))
+        if saved != wanted or header["reports"] != self._report_layout():
+            raise InputError(
+                f"{printable(path)} does not fit this version of the method. Finish the run with "
+                f"jaxda {printable(header['versions'].get('jaxda'))}, or {_AFRESH}."
+            )
+        with self._explaining():
+            whole = self.reports.cut(header["turn"], header["reports_crc32"])
+        if not whole:
+            raise _damaged(self.folder / _REPORTS, path)
+        return header, carry
+
+    def clear(self) -> None:
+        """Forget the run so far."""
+        with self._explaining():
+            for name in (_PARTIAL, _PREVIOUS, _LATEST):
+                (self.folder / name).unlink(missing_ok=True)
+            self.reports.cut(0, 0)
+
+    def close(self) -> None:
+        """Release the folder, and remove it if there is nothing to resume from."""
+        self.reports.close()
+        with contextlib.suppress(OSError):
+            (self.folder / _PARTIAL).unlink(missing_ok=True)
+            if last_checkpoint(self.folder.parent) is None:
+                (self.folder / _REPORTS).unlink()
+                self.folder.rmdir()
+
+    def _report_layout(self) -> list[dict[str, Any]]:
+        return [{"shape": list(shape), "type": kind.str} for shape, kind in self.reports.arrays]
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except BlockingIOError:
+            raise InputError(f"Another run is using {printable(self.folder)}.") from None
+        except OSError as error:
+            raise OSError(
+                f"Cannot write to {printable(self.folder)}: {printable(error.strerror or error)}. "
+                "Earlier results and checkpoints are unchanged. Continue with --resume."
+            ) from error
+
+
+def versions() -> dict[str, str]:
+    return {package: version(package) for package in ("jaxda", "jax")}
+
+
+def last_checkpoint(out: Path) -> Path | None:
+    """The newest checkpoint of the run that writes to `out`, if it has one."""
+    paths = (out / "checkpoint" / name for name in (_LATEST, _PREVIOUS))
+    return next((path for path in paths if path.is_file()), None)
+
+
+def read_checkpoint(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """The header and the carry. The archive's own checksums find any damage."""
+    kinds = dict(versions=dict, fingerprint=dict, turn=int, reports_crc32=int, reports=list)  # noqa: C408
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            newer = header["format_version"] > FORMAT_VERSION
+            carry = [] if newer else [archive[f"carry_{i}"] for i in range(len(archive) - 1)]
+        sound = newer or all(isinstance(header[name], kind) for name, kind in kinds.items())
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # zipfile, NumPy and json have a dozen kinds between them
+        raise _damaged(path, path) from error
+    if newer:
+        raise InputError(f"{printable(path)} is from a later release of jaxda. Upgrade to resume.")
+    if not sound:
+        raise _damaged(path, path)
+    return header, carry
+
+
+def require_same(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    """Raise `InputError`, naming each difference between two fingerprints."""
+
+    def shown(value: Any) -> str:
+        return "not set" if value is None else printable(json.dumps(value), 80)
+
+    changes = [
+        f"{printable(name)} has changed"
+        if all(str(value).startswith("sha256:") for value in (old, new))
+        else f"{printable(name)} was {shown(old)} and is now {shown(new)}"
+        for name in {**saved, **current}
+        if (old := saved.get(name)) != (new := current.get(name))
+    ]
+    if changes:
+        raise InputError(f"Cannot resume: {listed(changes, 8)}. Undo that, or {_AFRESH}.")
+
+
+def file_digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _damaged(file: Path, checkpoint: Path) -> InputError:
+    advice = f"Restore it, or {_AFRESH}."
+    if checkpoint.name == _LATEST and checkpoint.with_name(_PREVIOUS).is_file():
+        advice = f"Delete {printable(checkpoint)} to resume from the one before it, or {_AFRESH}."
+    return InputError(
+        f"The checkpoint {printable(file)} is truncated or damaged. Nothing was changed. {advice}"
+    )

@@ -1,0 +1,1 @@
+"""The parts of `jaxda run` and `jaxda check`: from a settings file to a problem, and back out."""

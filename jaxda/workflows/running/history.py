@@ -1,0 +1,174 @@
+"""A finished run, read back from its stream a slab of cycles at a time."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+from jax import lax
+from jaxtyping import Array
+
+from jaxda.core.beliefs import Ensemble
+from jaxda.core.chunks import Loop
+from jaxda.core.locations import pad_groups
+from jaxda.core.method import Report
+from jaxda.core.result import FIELDS
+from jaxda.core.schedule import Schedule
+from jaxda.core.state import Layout
+from jaxda.io.stream import RecordFile
+from jaxda.workflows.running.observing import Observed
+from jaxda.workflows.running.setup import Setup
+
+Slab = tuple[slice, dict[str, np.ndarray], dict[str, np.ndarray]]
+"""Some cycles; their fields, as flat states; and the diagnostics that `result` leaves out."""
+
+_SHOWN = 3  # entries of each field whose whole history is drawn
+
+
+class History:
+    """The run's `result` without its fields, which come from `slabs`.
+
+    Attributes:
+        forecast, analysis: for each `Observed`, every row's departure from that mean, or NaN.
+        cycles: likewise, the cycle of each row, or −1.
+        spread: the RMS `std` of each field, shape (cycles, fields).
+        entries: a few indices into the flat state for each field.
+        series: "mean" and "std" at all those entries, shape (cycles, fields, entries).
+        last: "mean" and "std" at the last time.
+    """
+
+    def __init__(self, setup: Setup, loop: Loop, schedule: Schedule, stream: RecordFile) -> None:
+        self.setup, self.layout, self._loop, self._stream = setup, loop.system.layout, loop, stream
+        self._whole: dict[str, np.ndarray] | None = None
+        if loop.streams:
+            small = [self._small(reports) for _, reports in self._reports()]
+            end = loop.conclude(jax.tree.map(lambda *each: np.concatenate(each), *small), ())
+        else:
+            end = loop.conclude(self._read(0, loop.turn), loop.keep)
+            self._whole = {k: np.asarray(self.layout.flatten(v)) for k, v in end.outputs[0].items()}
+            end = end._replace(outputs=({}, *end.outputs[1:]))
+        self.times = schedule.times[: loop.turn] if loop.streams else schedule.times
+        self.result = end.result(self.times, schedule.largest_shift, loop.method)
+        self.cycles = [self._cycle_of(each, schedule) for each in setup.observed]
+        self._digest()
+
+    def slabs(self) -> Iterator[Slab]:
+        if self._whole is not None:
+            yield slice(0, len(self.times)), self._whole, {}
+            return
+        for span, reports in self._reports():
+            large = {name: x for name, x in reports.diagnostics.items() if x.ndim > 1}
+            yield span, {name: reports.fields[name] for name in self._loop.keep}, large
+
+    def datasets(self, keep: tuple[str, ...]) -> Iterator[xr.Dataset]:
+        """The fields named in `keep`, and the large diagnostics, as they are written."""
+        for _, fields, diagnostics in self.slabs():
+            variables: dict[str, Any] = {}
+            for kind in keep:
+                variables |= self._variables(kind, fields[kind], ("time",), FIELDS[kind])
+            for name, values in diagnostics.items():
+                axes = [f"{name}_index_{axis}" for axis in range(values.ndim - 1)]
+                variables[name] = (("time", *axes), values)
+            yield xr.Dataset(variables)
+
+    def final_members(self) -> dict[str, Any]:
+        if not isinstance(final := self.result.final, Ensemble):
+            return {}
+        flat = np.asarray(self.layout.flatten(final.members))
+        return self._variables("final_members", flat, (), "members of the last analysis")
+
+    def split(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Flat states as their fields."""
+        parts = np.split(flat, np.cumsum(self.layout.sizes)[:-1], axis=-1)
+        shapes = self.layout.shapes
+        return [x.reshape(flat.shape[:-1] + s) for x, s in zip(parts, shapes, strict=True)]
+
+    def _variables(
+        self, kind: str, flat: np.ndarray, leading: tuple[str, ...], meaning: str
+    ) -> dict[str, Any]:
+        variables, space = {}, self.setup.space
+        leading += ("member",) * kind.endswith("members")
+        for field, values in zip(self.setup.fields, self.split(flat), strict=True):
+            name, shape = re.sub(r"\W", "_", field), values.shape[len(leading) :]
+            own = [f"{name}_index_{axis}" for axis in range(len(shape))]
+            attributes = {"long_name": f"{field}: {meaning}"}
+            if unit := self.setup.units.get(field):
+                attributes["units"] = unit
+            dimensions = (*leading, *(space.axes if shape == space.shape else own))
+            variables[kind if name == "state" else f"{name}_{kind}"] = (
+                dimensions,
+                values,
+                attributes,
+            )
+        return variables
+
+    def _read(self, first: int, stop: int) -> Report:
+        return jax.tree.structure(self._loop.stored).unflatten(self._stream.read(first, stop))
+
+    def _reports(self) -> Iterator[tuple[slice, Report]]:
+        for first in range(0, self._loop.turn, self._loop.capacity):
+            stop = min(first + self._loop.capacity, self._loop.turn)
+            yield slice(first, stop), self._read(first, stop)
+
+    @staticmethod
+    def _small(reports: Report) -> Report:
+        diagnostics = {name: x for name, x in reports.diagnostics.items() if x.ndim == 1}
+        return reports._replace(fields=dict.fromkeys(reports.fields), diagnostics=diagnostics)
+
+    def _cycle_of(self, observed: Observed, schedule: Schedule) -> np.ndarray:
+        problem, edges = self.setup.problem, schedule.edges[1 : len(self.times) + 1]
+        steps = np.floor((observed.times - problem.start) / (problem.dt or 1.0) + 0.5)
+        cycle = np.minimum(np.searchsorted(edges, steps), len(edges) - 1)
+        return np.where((edges[cycle] == steps) & observed.comparable, cycle, -1)
+
+    def _digest(self) -> None:
+        """One pass over the fields, for all that the summary and the figure need."""
+        observed, count, sizes = self.setup.observed, len(self.times), self.layout.sizes
+        self.forecast, self.analysis = (
+            [np.full(len(each.times), np.nan) for each in observed] for _ in range(2)
+        )
+        starts = np.cumsum([0, *sizes[:-1]])
+        self.entries = np.array([np.arange(_SHOWN) * size // _SHOWN for size in sizes])
+        self.spread = np.full((count, len(sizes)), np.nan)
+        self.series = {
+            kind: np.full((count, *self.entries.shape), np.nan) for kind in ("mean", "std")
+        }
+        self.last = dict.fromkeys(self.series, np.full(self.layout.size, np.nan))
+        tables = [_rows_by_cycle(cycles, count) for cycles in self.cycles]
+        for span, fields, _ in self.slabs():
+            for kind in self.series.keys() & fields.keys():
+                self.series[kind][span] = fields[kind][:, starts[:, None] + self.entries]
+                self.last[kind] = fields[kind][-1].copy()
+            if "std" in fields:
+                with np.errstate(over="ignore"):
+                    self.spread[span] = np.sqrt(
+                        np.add.reduceat(fields["std"] ** 2, starts, 1) / sizes
+                    )
+            for kind, departures in (("forecast_mean", self.forecast), ("mean", self.analysis)):
+                for each, table, into in zip(observed, tables, departures, strict=True):
+                    if kind in fields:
+                        self._compare(each, table[span], fields[kind], into)
+
+    def _compare(self, each: Observed, rows: np.ndarray, states: Any, into: np.ndarray) -> None:
+        inputs = jax.tree.map(lambda column: column[rows], each.operator.inputs)
+        nested = bool(self.setup.settings.estimate)
+        values = np.asarray(_predict(each.operator.function, self.layout, nested, states, inputs))
+        into[rows[rows >= 0]] = (each.control.table.value[rows] - values)[rows >= 0]
+
+
+def _rows_by_cycle(cycles: np.ndarray, count: int) -> np.ndarray:
+    rows = np.argsort(cycles, kind="stable")
+    rows = rows[cycles[rows] >= 0]
+    return pad_groups(cycles[rows], rows, count)
+
+
+@eqx.filter_jit
+def _predict(operator: Any, layout: Layout, nested: bool, states: Array, inputs: Any) -> Array:
+    def one_cycle(given: tuple[Array, Any]) -> Array:
+        state = layout.unflatten(given[0])
+        return jax.vmap(lambda row: operator(state["state"] if nested else state, row))(given[1])
+
+    return lax.map(one_cycle, (states, inputs))

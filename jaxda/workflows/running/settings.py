@@ -1,0 +1,187 @@
+"""What a settings file may say. docs/run.md explains each key."""
+
+import datetime
+import difflib
+import typing
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import BaseModel, BeforeValidator, Field, NonNegativeFloat, PositiveFloat
+
+from jaxda.errors import InputError
+from jaxda.io.load_inputs import read_toml
+from jaxda.io.messages import listed, printable, quoted
+
+_AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_AS_TEXT = BeforeValidator(lambda v: v.isoformat() if isinstance(v, datetime.date) else v)
+Numbers = Annotated[list[float], _AS_LIST]
+Lengths = Annotated[list[PositiveFloat], _AS_LIST]
+Texts = Annotated[list[str], _AS_LIST, Field(min_length=1)]
+Instant = Annotated[float | str, _AS_TEXT]
+
+
+class Section(BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Errors(Section):
+    std: Any = None
+    length: Lengths | None = None
+    correlation: Literal["matern", "exponential", "gaussian"] = "matern"
+
+
+class Model(Section):
+    name: str | None = None
+    function: str | None = None
+    dt: PositiveFloat | None = None
+    parameters: dict[str, Any] = {}
+    external: bool = False
+    workers: int = Field(1, ge=1, le=1024)
+    error: Errors | None = None
+
+
+class Time(Section):
+    start: Instant = 0.0
+    end: Instant | None = None
+    unit: str | None = None
+    calendar: str | None = None
+
+
+class Grid(Section):
+    axes: Texts | None = None
+    spacing: Numbers | None = None
+    origin: Numbers | None = None
+    periodic: Annotated[list[bool], _AS_LIST] | None = None
+
+
+class Background(Errors):
+    mean: Any = None
+    shape: Annotated[list[pydantic.PositiveInt], _AS_LIST] | None = None
+    file: str | None = None
+    function: str | None = None
+    variables: Texts | dict[str, str] | None = None
+    member_dim: str | None = None
+    units: str | dict[str, str] = {}
+
+
+class Observations(Section):
+    file: Texts
+    error: PositiveFloat | dict[str, PositiveFloat] | None = None
+    variables: Texts | dict[str, str | pydantic.NonNegativeInt] | None = None
+    operator: str | None = None
+    columns: dict[str, str | int] = {}
+    units: dict[str, str] = {}
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+
+
+class Limits(Section):
+    lower: float | None = None
+    upper: float | None = None
+
+
+class Estimate(Limits):
+    std: PositiveFloat
+    mean: float | None = None
+    drift: NonNegativeFloat | None = None
+
+
+class Method(Section):
+    model_config = pydantic.ConfigDict(extra="allow")
+    name: str
+
+
+class Output(Section):
+    folder: str | None = None
+    keep: Texts | None = None
+    checkpoint_seconds: NonNegativeFloat = 60.0
+
+
+class Settings(Section):
+    seed: int = Field(0, ge=0, lt=2**32)
+    model: Model
+    time: Time = Time()
+    grid: Grid = Grid()
+    background: Background
+    observations: Annotated[list[Observations], _AS_LIST, Field(min_length=1)]
+    bounds: dict[str, Limits] = {}
+    estimate: dict[str, Estimate] = {}
+    method: Method
+    output: Output = Output()
+
+
+def read_settings(path: Path) -> Settings:
+    """The file's settings, or an `InputError` that names every key at fault."""
+    try:
+        return Settings.model_validate(read_toml(path))
+    except pydantic.ValidationError as error:
+        faults: dict[str, str] = {}
+        for fault in sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden"):
+            faults.setdefault(*_explain(fault))
+        raise InputError(f"{printable(path)}: {' '.join(list(faults.values())[:8])}") from None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The nearest of the `known` words, or else all of them."""
+    known = list(known)
+    near = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.6)
+    return f"Did you mean {quoted(near[0])}?" if near else f"There are: {listed(known, 30)}."
+
+
+def require_known(given: Iterable[str], known: Iterable[str], where: str, noun: str) -> None:
+    known = list(known)
+    for word in given:
+        if word not in known:
+            raise InputError(
+                f"{where}: there is no {noun} {quoted(word)}. {suggestion(word, known)}"
+            )
+
+
+def _explain(fault: Any) -> tuple[str, str]:
+    """The key that a fault is about, and a sentence on it."""
+    section, key = _locate(fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        word = str(fault["loc"][-1])
+        prefix = key.removesuffix(word)
+        near = difflib.get_close_matches(word.lower(), section.model_fields, n=1)
+        homes = [name for name in Settings.model_fields if word in _keys(name)]
+        hint = suggestion(word, section.model_fields)
+        if not near and word in Settings.model_fields:
+            hint = "It belongs at the top of the file, above the first [table]."
+        elif not near and homes:
+            hint = f"It belongs under [{homes[0]}]."
+        return prefix + (near[0] if near else word), f"There is no key {quoted(key)}. {hint}"
+    if fault["type"] == "missing":
+        return key, f"{quoted(key)} is missing."
+    wanted = fault["msg"].removeprefix("Input ").replace("a valid", "a")
+    if fault["type"] in ("model_type", "dict_type"):
+        wanted = "should be a table"
+    return key, f"{quoted(key)} {wanted}, but is {printable(repr(fault['input']), 60)}."
+
+
+def _keys(name: str) -> Iterable[str]:
+    section = _section_in(Settings.model_fields[name].annotation)
+    return () if section is None else section.model_fields
+
+
+def _locate(location: tuple[Any, ...]) -> tuple[type[Section], str]:
+    """The section that holds a key, and the key's dotted name without pydantic's own additions."""
+    section: type[Section] = Settings
+    words, rest = [], list(location)
+    while rest:
+        words.append(word := str(rest.pop(0)))
+        kind = section.model_fields[word].annotation if word in section.model_fields else None
+        if not rest or (inner := _section_in(kind)) is None:
+            break
+        section = inner
+        if typing.get_origin(kind) in (list, dict):
+            entry = rest.pop(0)
+            words[-1] += f"[{entry + 1}]" if isinstance(entry, int) else f".{entry}"
+    return section, ".".join(words)
+
+
+def _section_in(kind: Any) -> type[Section] | None:
+    each = (kind, *typing.get_args(kind))
+    return next((k for k in each if isinstance(k, type) and issubclass(k, Section)), None)

@@ -1,0 +1,156 @@
+"""The problem and the method that a settings file describes."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxda import models
+from jaxda.core.beliefs import Ensemble, Gaussian
+from jaxda.core.bounds import Bounds
+from jaxda.core.external import external
+from jaxda.core.method import Method
+from jaxda.core.parameters import with_parameters
+from jaxda.core.problem import Problem
+from jaxda.core.state import Layout
+from jaxda.errors import InputError
+from jaxda.io.load_inputs import find_files
+from jaxda.io.messages import printable
+from jaxda.workflows.running import background, settings
+from jaxda.workflows.running.clock import Clock
+from jaxda.workflows.running.code import UserCode
+from jaxda.workflows.running.methods import make_method
+from jaxda.workflows.running.observing import Observed, observe
+from jaxda.workflows.running.settings import Settings, require_known
+from jaxda.workflows.running.space import Space, make_space
+
+MODELS = {"lorenz63": models.Lorenz63, "lorenz96": models.Lorenz96, "vorticity": models.Vorticity}
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """`fields` names the leaves of the problem's state, and `units` are theirs where known."""
+
+    settings: Settings
+    problem: Problem
+    method: Method
+    fields: tuple[str, ...]
+    units: dict[str, str]
+    space: Space
+    clock: Clock
+    observed: list[Observed]
+    files: list[Path]
+
+
+def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
+    """Read everything that the settings name, with paths counted from `folder`."""
+    method, clock = make_method(given.method), Clock(given.time)
+    with _within("[model]"):
+        model, dt = _make_model(given.model, code)
+    with _within("[background]"):
+        files = background.background_file(given.background, folder)
+        guess, stored = background.first_guess(given.background, folder, code)
+    state = guess.mean if isinstance(guess, Gaussian | Ensemble) else guess
+    layout = Layout.of(state)
+    space = make_space(given.grid, max(layout.shapes, key=math.prod), stored, model)
+    with _within("[background]"):
+        prior, units = (
+            background.with_errors(guess, given.background, space),
+            given.background.units,
+        )
+        units = dict.fromkeys(layout.names, units) if isinstance(units, str) else units
+        require_known(units, layout.names, "units", "field")
+        units = (stored.units if stored else {}) | units
+    with _within("[model.error]"):
+        error = given.model.error and background.make_covariance(
+            given.model.error, layout, space, 0
+        )
+
+    observed = []
+    for number, each in enumerate(given.observations, 1):
+        with _within("[[observations]]" + f" {number}" * (len(given.observations) > 1)):
+            files += (found := find_files(folder, each.file))
+            operator = None if each.operator is None else code.function(each.operator, "operator")
+            observed.append(observe(each, found, operator, state, units, space, clock, dt))
+    require_known(given.bounds, layout.names, "[bounds]", "field")
+    bounds = [_bounds(given.bounds.get(name, settings.Limits())) for name in layout.names]
+    places = [space.places if shape and shape == space.shape else None for shape in layout.shapes]
+    problem = Problem(
+        model,
+        dt,
+        background=prior,
+        observations=[each.observations(space) for each in observed],
+        locations=layout.structure.unflatten(places),
+        model_error=error,
+        bounds=layout.structure.unflatten(bounds) if given.bounds else None,
+        start=clock.start,
+    )
+    if given.estimate:
+        with _within("[estimate]"):
+            problem = _estimating(problem, given)
+    fields = (*(f"parameter_{name}" for name in sorted(given.estimate)), *layout.names)
+    return Setup(given, problem, method, fields, units, space, clock, observed, files)
+
+
+def _make_model(given: settings.Model, code: UserCode) -> tuple[Callable[..., Any], float]:
+    if (given.name is None) == (given.function is None):
+        raise InputError('Give either `name`, for a bundled model, or function = "file.py:step".')
+    source: Any
+    if given.function is not None:
+        source = code.function(given.function, "function")
+    else:
+        require_known([name := str(given.name).lower()], MODELS, "name", "bundled model")
+        source = MODELS[name]
+    builds, values = inspect.isclass(source), dict(given.parameters)
+    keywords = list(inspect.signature(source).parameters.values())[0 if builds else 2 :]
+    if not any(each.kind is each.VAR_KEYWORD for each in keywords):
+        require_known(values, [each.name for each in keywords], "parameters", "parameter")
+    if builds and given.dt is not None and any(each.name == "dt" for each in keywords):
+        values.setdefault("dt", given.dt)
+    try:
+        model = (
+            source(**values)
+            if builds
+            else functools.partial(source, **values)
+            if values
+            else source
+        )
+        inspect.signature(model).bind("state", "t")
+    except TypeError as error:
+        raise InputError(f"It cannot be called as model(state, t): {printable(error)}.") from None
+    own = getattr(model, "dt", None)
+    if (dt := own if given.dt is None else given.dt) is None:
+        raise InputError("`dt` is missing: the time that one step of the model takes.")
+    if own is not None and not math.isclose(own, dt, rel_tol=1e-6):
+        raise InputError(f"`dt` is {dt}, but the model's own is {own}.")
+    return (external(model, workers=given.workers) if given.external else model), float(dt)
+
+
+def _estimating(problem: Problem, given: Settings) -> Problem:
+    each = given.estimate.items()
+    return with_parameters(
+        problem,
+        {name: e.std for name, e in each},
+        mean={name: e.mean for name, e in each if e.mean is not None},
+        bounds={name: _bounds(e) for name, e in each if (e.lower, e.upper) != (None, None)},
+        drift={name: e.drift for name, e in each if e.drift},
+        key=jax.random.fold_in(jax.random.key(given.seed), 3),
+    )
+
+
+def _bounds(given: settings.Limits) -> Bounds:
+    return Bounds(given.lower, given.upper)
+
+
+@contextlib.contextmanager
+def _within(table: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{table}: {error}") from None
