@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxda.core.arrays import finite, floats, known
+from jaxda.core.interpolation import multilinear
 from jaxda.errors import InputError
 from jaxda.models.ice.ice_sheet import IceSheet, State
 
@@ -22,68 +24,77 @@ class _Profile(eqx.Module):
     """
 
     model: IceSheet
-    x: Float[Array, " p"] | None
+    index: Float[Array, " p"] | None  # the positions, counted in points of the model's grid
+    on_edges: ClassVar[bool] = False
 
     def __init__(self, model: IceSheet, x: ArrayLike | None = None) -> None:
         if not isinstance(model, IceSheet):
             raise InputError(f"`model` must be an IceSheet, not {type(model).__name__}.")
         self.model = model
-        self.x = None if x is None else jnp.atleast_1d(finite(x, "x"))
-        nodes, places = known(model.flowline.x), known(self.x)
-        if self.x is None or nodes is None or places is None:
-            return
-        if places.ndim != 1:
-            raise InputError(f"`x` must have shape (p,), not {places.shape}.")
-        if (outside := (places < nodes[0]) | (places > nodes[-1])).any():
-            index = int(np.argmax(outside))
+        self.index = None if x is None else self._locate(x)
+
+    def _locate(self, x: ArrayLike) -> Array:
+        line, x = self.model.flowline, jnp.atleast_1d(finite(x, "x"))
+        if x.ndim != 1:
+            raise InputError(f"`x` must have shape (p,), not {x.shape}.")
+        grid = line.edges if self.on_edges else line.x
+        points, places = known(grid), known(x)
+        if points is None or places is None:
+            counts = jnp.arange(grid.size, dtype=grid.dtype)
+            return jnp.interp(x, grid, counts, left=jnp.nan, right=jnp.nan)
+        if (outside := (places < points[0]) | (places > points[-1])).any():
+            first = int(np.argmax(outside))
             raise InputError(
-                f"`x[{index}]` is {places[index]:g} m, off the flowline, which runs from "
-                f"{nodes[0]:g} to {nodes[-1]:g} m."
+                f"`x[{first}]` is {places[first]:g} m, off the flowline, which runs from "
+                f"{points[0]:g} to {points[-1]:g} m."
             )
+        return floats(np.interp(places, points, np.arange(points.size)))
 
     @abc.abstractmethod
-    def profile(self, state: State, t: ArrayLike | None) -> tuple[Array, Array]:
-        """The positions at which the model has the quantity, and its values there."""
+    def profile(self, state: State, t: ArrayLike) -> Array:
+        """The quantity on the model's grid."""
 
     def __call__(self, state: State, inputs: Mapping[str, ArrayLike] | None = None) -> Array:
         inputs = {} if inputs is None else inputs
         if not isinstance(inputs, Mapping) or not set(inputs) <= {"x", "t"}:
             raise InputError('An ice operator\'s `inputs` must be a dict with "x", "t" or both.')
-        if (x := inputs.get("x", self.x)) is None:
+        index = self._locate(inputs["x"]) if "x" in inputs else self.index
+        if index is None:
             raise InputError(f'{type(self).__name__} needs positions: `x`, or "x" in `inputs`.')
-        grid, values = self.profile(state, inputs.get("t"))
-        return jnp.interp(jnp.atleast_1d(floats(x)), grid, values, left=jnp.nan, right=jnp.nan)
+        return multilinear(self.profile(state, inputs.get("t", 0.0)), index[:, None], (False,))
 
 
 class SurfaceElevation(_Profile):
     """Of the ice, grounded or afloat, and elsewhere of the ground or the sea, m."""
 
-    def profile(self, state: State, t: ArrayLike | None) -> tuple[Array, Array]:
-        return self.model.flowline.x, self.model.geometry(state).surface
+    def profile(self, state: State, t: ArrayLike) -> Array:
+        return self.model.geometry(state).surface
 
 
 class SurfaceSpeed(_Profile):
     """The velocity at the surface, m/yr, positive along x."""
 
-    def profile(self, state: State, t: ArrayLike | None) -> tuple[Array, Array]:
-        return self.model.flowline.edges, self.model.velocity(state).surface
+    on_edges: ClassVar[bool] = True
+
+    def profile(self, state: State, t: ArrayLike) -> Array:
+        return self.model.velocity(state).surface
 
 
 class ElevationTrend(_Profile):
     """∂S/∂t, m/yr. If the mass balance changes with time, give the times as "t" in `inputs`."""
 
-    def profile(self, state: State, t: ArrayLike | None) -> tuple[Array, Array]:
+    def profile(self, state: State, t: ArrayLike) -> Array:
         model = self.model
         _, trend = jax.jvp(
             lambda thickness: model.geometry({**state, "thickness": thickness}).surface,
             (model.geometry(state).thickness,),
-            (model.tendency(state, 0.0 if t is None else t),),
+            (model.tendency(state, t),),
         )
-        return model.flowline.x, trend
+        return trend
 
 
 class BedElevation(_Profile):
     """Soundings of the bed, m."""
 
-    def profile(self, state: State, t: ArrayLike | None) -> tuple[Array, Array]:
-        return self.model.flowline.x, self.model.flowline.field("bed", state["bed"])
+    def profile(self, state: State, t: ArrayLike) -> Array:
+        return self.model.flowline.field("bed", state["bed"])

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxda.core.arrays import whole_number
+from jaxda.core.arrays import floats, whole_number
 from jaxda.core.bounds import Bounds
 from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.observations import Observations
@@ -48,7 +49,7 @@ def ice_sheet(key: PRNGKeyArray, cycles: int, thin: int = 1) -> Experiment:
     """A steady ice sheet from its divide to a margin on land (Bonan, Nodet and Ritz 2013)."""
     thin = whole_number(thin, "thin", 1)
     x = np.linspace(0, 1200e3, 241)
-    line = Flowline(x, Ice(rate_factor=2e-17, viscosity=2e7))
+    line = Flowline(floats(x), Ice(rate_factor=2e-17, viscosity=2e7))
     model = IceSheet(line, mass_balance=np.minimum(0.5, (800e3 - x) / 1e5), throw=False)
     bed = RandomField.along(x, 1000.0, 200.0, (20e3, 60e3))
     friction = RandomField.along(x, 2.6, 0.35, (40e3,))
@@ -66,7 +67,7 @@ def marine_ice_sheet(key: PRNGKeyArray, cycles: int, thin: int = 1) -> Experimen
     thin = whole_number(thin, "thin", 1)
 
     def sheet(x: np.ndarray, substeps: int) -> IceSheet:
-        line = Flowline(x, Ice(rate_factor=2e-17), friction_exponent=3.0)
+        line = Flowline(floats(x), Ice(rate_factor=2e-17), friction_exponent=3.0)
         return IceSheet(line, mass_balance=0.5, substeps=substeps, throw=False)
 
     x = np.linspace(0, 300e3, 301)
@@ -93,7 +94,7 @@ def _history(model: IceSheet, state: State, spin_up: int, years: int) -> _Truth:
         state = lax.fori_loop(0, steps, lambda _, state: model(state), state)
         return state, state
 
-    states = lax.scan(advance, state, np.array([spin_up] + years * [1]))[1]
+    states = lax.scan(advance, state, jnp.array([spin_up] + years * [1]))[1]
     x = model.flowline.x
     surface, speed = (jax.vmap(kind(model, x))(states) for kind in (SurfaceElevation, SurfaceSpeed))
     return _Truth(x, states, surface, speed)
