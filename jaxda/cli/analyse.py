@@ -88,9 +88,10 @@ def analyse(
         reading |= {"decimal": decimal, "date_order": date_order}  # type: ignore[dict-item]
         backgrounds, tables = _expand(background), _expand([observations])
 
+        from jaxda.io.grids.copies import copy_names
         from jaxda.io.output import check_output_folder
 
-        check_output_folder(out, inputs=[*backgrounds, *tables])
+        check_output_folder(out, inputs=[*backgrounds, *tables], others=copy_names(backgrounds))
         console.set_precision(float32)
         from jaxda.workflows.analyse import analyse_files, save
 

@@ -33,7 +33,10 @@ _FILES = ("result.nc", "result.csv", "report.png", "summary.json")
 
 
 def check_output_folder(
-    folder: str | os.PathLike[str], *, inputs: Iterable[str | os.PathLike[str]] = ()
+    folder: str | os.PathLike[str],
+    *,
+    inputs: Iterable[str | os.PathLike[str]] = (),
+    others: Iterable[str] = (),
 ) -> None:
     """Raise `InputError` if a run that reads `inputs` could not write its results to `folder`."""
     folder = Path(folder)
@@ -47,7 +50,7 @@ def check_output_folder(
         with suppress(FileNotFoundError):
             folder.stat()  # a name that is too long fails here
         os.rmdir(tempfile.mkdtemp(prefix=".jaxda-", dir=nearest))
-        _refuse_to_replace(folder, _FILES, _earlier_results(folder, inputs))
+        _refuse_to_replace(folder, (*_FILES, *others), _earlier_results(folder, inputs))
 
 
 def write_run(
@@ -65,7 +68,7 @@ def write_run(
 
     Returns the folder written: `folder/failed` if the run did not succeed and `folder` holds
     earlier results. A file named by a value of `settings` is an input, and is never replaced.
-    `others` maps further names, which begin with "analysis", to functions that write them.
+    `others` maps further names, which begin with "analysis" or "forecast", to their writers.
     """
     folder = Path(folder)
     others = others or {}
@@ -151,7 +154,9 @@ def _earlier_results(folder: Path, inputs: Iterable[str | os.PathLike[str]]) -> 
     """The files in `folder` that an earlier run wrote and that this run does not read."""
     recorded = _recorded_files(folder)
     read = {os.path.realpath(path) for path in inputs if os.path.isfile(path)}
-    copies = [name for name in map(str, recorded) if re.fullmatch(r"analysis[^/\\]*", name)]
+    copies = [
+        name for name in map(str, recorded) if re.fullmatch(r"(analysis|forecast)[^/\\]*", name)
+    ]
     present = [n for n in (*copies, *_FILES) if n in recorded and (folder / n).is_file()]
     return [name for name in present if os.path.realpath(folder / name) not in read]
 

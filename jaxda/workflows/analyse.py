@@ -30,7 +30,7 @@ def analyse_files(
     settings.check_background(background.members)
     table = read_observations(
         list(observations),
-        variables=list(background.fields),
+        variables=[*background.fields, *(v for each in settings.variable.values() for v in each)],
         calendar=background.calendar,
         **reading,
     )

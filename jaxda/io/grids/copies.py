@@ -2,7 +2,7 @@
 
 import errno
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,14 @@ from jaxda.io import netcdf
 from jaxda.io.grids.background import Background
 
 
+def copy_names(paths: Sequence[Path]) -> list[str]:
+    """What the copies of those files are called."""
+    names = [f"analysis_{path.name}" for path in paths] if len(paths) > 1 else ["analysis.nc"]
+    if len(set(names)) < len(names):
+        names = [f"analysis_{k:03}_{path.name}" for k, path in enumerate(paths, start=1)]
+    return names
+
+
 def updated_copies(
     background: Background, members: Mapping[str, np.ndarray]
 ) -> dict[str, Callable[[Path], None]]:
@@ -21,9 +29,6 @@ def updated_copies(
     `members` has the shapes that `Background.read` gives. Only values that are not NaN are written.
     """
     paths = background.paths
-    names = [f"analysis_{path.name}" for path in paths] if len(paths) > 1 else ["analysis.nc"]
-    if len(set(names)) < len(names):
-        names = [f"analysis_{k:03}_{path.name}" for k, path in enumerate(paths, start=1)]
     each = background.members // len(paths)
 
     def write(k: int, target: Path) -> None:
@@ -42,7 +47,7 @@ def updated_copies(
         except RuntimeError as error:  # how netCDF4 reports a write that failed
             raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
 
-    return {name: partial(write, k) for k, name in enumerate(names)}
+    return {name: partial(write, k) for k, name in enumerate(copy_names(paths))}
 
 
 def _store(variable: Any, where: tuple[slice, ...], values: np.ndarray) -> None:

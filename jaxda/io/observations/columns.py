@@ -20,7 +20,7 @@ _PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -88888
 _MAY_BE_OBSERVED = ("pressure", "height", "depth", "z")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """`numbers` and `texts` read it. `role` is what its attributes say that it holds."""
 
@@ -108,10 +108,14 @@ def _assign(
     """The columns that have a role, those that hold values, and each of those's errors."""
     roles = {r: _find(columns, r, name) for r, name in options.columns.items() if name != "none"}
     free = [column for column in columns if column not in roles.values() and column.name]
+    is_long = "value" in roles or any((c.role or role_of(c.name)) == "value" for c in free)
     for column in sorted(free, key=lambda column: column.role is None):
         role = column.role or role_of(column.name)
         usable = column.numeric or role not in (*POSITIONS, *_PARTS, "error", "variance")
-        wanted = column.name in options.variables and role not in ("value", "variable")
+        # After the first column, t is more likely a temperature than a time.
+        is_late_t = column.name == "t" and column.numeric and column is not columns[0]
+        wanted = not is_long and (column.name in options.variables or is_late_t)
+        wanted &= column.role is None and " since " not in column.unit
         if role and usable and not wanted and role not in (*roles, *options.columns):
             roles[role] = column
     if "value" in roles:
@@ -129,6 +133,8 @@ def _assign(
         else:  # x, y and z are then the state of a small model
             observed = [roles[r] for r in ("x", "y", "level") if r in roles] or observed
         roles = {role: column for role, column in roles.items() if column not in observed}
+    elif len(observed) > 1:  # beside other values, a depth is only a coordinate
+        observed = [c for c in observed if c not in (roles.get("depth"), roles.get("level"))]
     if "variable" in roles and len(observed) != 1:
         del roles["variable"]
     if not observed:

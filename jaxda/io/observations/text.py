@@ -89,7 +89,6 @@ def _long_table(lines: list[str], options: Options) -> Table | None:
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            float_precision="round_trip",
         )
     except ValueError:
         return None

@@ -113,12 +113,8 @@ class Geometry:
                 values = np.degrees(values) if have.lower().startswith("rad") else values
             elif have and axis.unit and (line := conversion(have, axis.unit)):
                 values = values * line[0]
-            elif (
-                (have
-                and conversion(axis.unit, "m"))
-                or (have
-                and axis.kind == "pressure"
-                and axis.unit)
+            elif (have and conversion(axis.unit, "m")) or (
+                have and axis.kind == "pressure" and axis.unit
             ):
                 raise InputError(
                     f"The observations' {key} is in {quoted(have)}, which cannot be converted to "

@@ -1,7 +1,7 @@
 """The error statistics that the user did not give, by maximum likelihood (Dee 1995).
 
 The departures are taken as N(0, σb² C(length) + R). Weak priors keep the answer sensible when
-there are only a few of them.
+there are only a few of them. A localisation's width is better chosen by cross-validation.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 SAMPLE = 400  # departures; the likelihood costs the cube of their number
 
+_TRIALS, _NEIGHBOURS = 300, 400  # of cross-validation
 _GROSS = 8.0  # robust standard deviations
 _STEPS = np.exp(np.linspace(-5.0, 2.5, 76))
 
@@ -28,18 +29,18 @@ def robust_scale(departure: np.ndarray) -> float:
     return float(1.4826 * np.median(size) or size.mean() or 1.0)
 
 
+def plausible(departure: np.ndarray) -> np.ndarray:
+    """A mask that leaves out gross errors, before any statistic is known."""
+    return np.abs(departure) <= _GROSS * robust_scale(departure)
+
+
 def representative(positions: np.ndarray, departure: np.ndarray) -> np.ndarray:
     """The indices of a sample without gross errors, that has both near and far pairs."""
-    rows = np.flatnonzero(np.abs(departure) <= _GROSS * robust_scale(departure))
+    rows = np.flatnonzero(plausible(departure))
     if len(rows) <= SAMPLE:
         return rows
     seeds = np.random.default_rng(0).choice(rows, SAMPLE // 4, replace=False)
     return rows[np.unique(KDTree(positions[rows]).query(positions[seeds], k=4)[1])]
-
-
-def candidate_lengths(spacing: float, extent: float) -> np.ndarray:
-    """From half the grid's spacing to the extent of the observations."""
-    return np.geomspace(spacing / 2, max(extent, 8 * spacing), 13)
 
 
 def fit_statistics(
@@ -66,10 +67,36 @@ def fit_statistics(
         variances = b[..., None] ** 2 * np.maximum(eigenvalues, 0) + r[..., None] ** 2
         squares = (vectors.T @ (weights * departure)) ** 2
         cost = np.sum(squares / variances + np.log(variances), axis=-1)
-        cost += np.log(length / usual_length) ** 2
+        cost += np.log(length / usual_length) ** 2 if len(lengths) > 1 else 0
         cost += (background is None) * np.log(b / usual) ** 2
         cost += (error is None) * np.log(r / (size / 3)) ** 2
         i, j = np.unravel_index(np.argmin(cost), cost.shape)
         if cost[i, j] < best:
             best, fit = cost[i, j], Fit(float(length), float(b[i, 0]), float(r[0, j]))
     return fit
+
+
+def cross_validated_width(
+    positions: np.ndarray,
+    anomalies: np.ndarray,
+    departure: np.ndarray,
+    widths: np.ndarray,
+    weights: Callable[[float, np.ndarray], np.ndarray],
+) -> float:
+    """The taper's width with which an LETKF best predicts each departure from the other sites'.
+
+    `anomalies` (N, p) and `departure` are in units of each observation's error.
+    """
+    count, p = anomalies.shape
+    trial = np.arange(0, p, p // _TRIALS + 1)
+    distance, near = KDTree(positions).query(positions[trial], k=min(p, _NEIGHBOURS))
+    y, costs = anomalies.T[near], []
+    for width in widths:
+        taper = weights(width, distance) * (distance > 0)
+        if costs and p > _NEIGHBOURS and np.median(taper[:, -1]) > 0.1:
+            break  # it reaches beyond the neighbours that were searched for
+        weighted = (y * taper[..., None]).transpose(0, 2, 1)
+        precision = weighted @ y + (count - 1) * np.eye(count)
+        shift = np.linalg.solve(precision, weighted @ departure[near][..., None])[..., 0]
+        costs.append(np.abs(departure[trial] - np.sum(anomalies.T[trial] * shift, axis=1)).mean())
+    return float(widths[np.argmin(costs)])

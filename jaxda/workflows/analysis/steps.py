@@ -1,6 +1,6 @@
 """From screened observations to analysed fields: statistics, the background check, the update."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from jaxda.workflows.analysis.static import analyse_static, block, correlation
 
 _T = TypeVar("_T")
 _FEWEST_FOR_A_SCALE = 10
+_FEWEST_TO_VALIDATE = 30
 
 _weights = jax.jit(lambda taper, distance: taper(distance))
 
@@ -155,9 +156,29 @@ class Update:
         width = None if settings.method == "letkf" else np.inf
         if settings.localization is not None:
             width = geometry.distance(settings.localization, "--localization")
-        self.chosen[name]["estimated"] += ["localization"] * (width is None)
-        fit = self._fit(name, network, sample, covariance, width, None, stretch=4.0)
-        return None if fit.length == np.inf else fit.length
+        fit = self._fit(name, network, sample, covariance, width, None)
+        if width is not None:
+            return None if width == np.inf else width
+        self.chosen[name]["estimated"].append("localization")
+        network = network.select(~self.withheld[network.rows])
+        network = network.select(statistics.plausible(self.control.departure[network.rows]))
+        if len(network.rows) < _FEWEST_TO_VALIDATE:
+            return fit.length
+        error = self.error[network.rows]
+        return statistics.cross_validated_width(
+            geometry.places(network.positions).embedding(),
+            settings.inflation * (network.predicted - network.predicted.mean(axis=0)) / error,
+            self.control.departure[network.rows] / error,
+            self._lengths(name, network),
+            lambda width, x: np.asarray(_weights(make_taper(settings.taper, width), x)),
+        )
+
+    def _lengths(self, name: str, network: Network) -> np.ndarray:
+        """The lengths to try: from about the grid's spacing to the extent of the observations."""
+        geometry = self.geometries[name]
+        extent = np.linalg.norm(np.ptp(geometry.places(network.positions).embedding(), axis=0))
+        least = geometry.spacing * (0.5 if len(network.predicted) == 1 else 1.5)
+        return np.geomspace(least, max(extent, 16 * least), 13)
 
     def _sample(self, name: str, network: Network) -> Network | None:
         """The observations from which statistics are estimated. Withheld ones have no say."""
@@ -173,13 +194,12 @@ class Update:
         name: str,
         network: Network,
         sample: Network,
-        covariance: Any,
+        covariance: Callable[[float], np.ndarray],
         length: float | None,
         std: float | None,
-        stretch: float = 1.0,
     ) -> statistics.Fit:
         """Estimate what was not given, and set the errors of the field's observations."""
-        geometry, error = self.geometries[name], self.error[network.rows]
+        error = self.error[network.rows]
         known = np.isfinite(error)
         if (given := _for(name, self.settings.observation_error)) is not None:
             error[:] = given
@@ -189,12 +209,10 @@ class Update:
             self.notes.append(f"Gave {count} of {quoted(name)} the median error of the others.")
         self.error[network.rows] = error
         unknown = np.isnan(error).all()
-        extent = np.linalg.norm(np.ptp(geometry.places(sample.positions).embedding(), axis=0))
-        lengths = stretch * statistics.candidate_lengths(geometry.spacing, extent / stretch)
         fit = statistics.fit_statistics(
             self.control.departure[sample.rows],
             covariance,
-            lengths if length is None else [length],
+            self._lengths(name, sample) if length is None else [length],
             std,
             None if unknown else self.error[sample.rows],
         )

@@ -1,0 +1,60 @@
+"""Read and check a million observations, beside pandas reading the same file."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from _timing import seconds
+
+from jaxda.io.grids.background import open_background
+from jaxda.io.observations import read_observations
+from jaxda.workflows.analysis.geometry import Geometry
+from jaxda.workflows.analysis.screening import screen
+from jaxda.workflows.analysis.settings import Settings
+
+ROWS = 1_000_000
+TARGET = 10.0  # seconds
+
+
+def write_files(folder: Path) -> None:
+    rng = np.random.default_rng(0)
+    grid = {"lat": np.arange(-90.0, 91), "lon": np.arange(360.0)}
+    field = (("lat", "lon"), np.full((181, 360), 288.0), {"units": "K"})
+    xr.Dataset({"sst": field}, grid).to_netcdf(folder / "background.nc")
+    times = np.datetime64("2020-06-09") + rng.integers(86400, size=ROWS).astype("timedelta64[s]")
+    columns = {
+        "time": np.datetime_as_string(times),
+        "lat": rng.uniform(-91, 90, ROWS).round(3),
+        "lon": rng.uniform(-180, 180, ROWS).round(3),
+        "variable": "sst",
+        "value": (15 + rng.standard_t(3, ROWS)).round(2),
+        "error": 0.5,
+    }
+    pd.DataFrame(columns).to_csv(folder / "observations.csv", index=False)
+
+
+def read_and_check(folder: Path) -> None:
+    settings = Settings("oi", time="2020-06-09T12:00", window="18h")
+    background = open_background([folder / "background.nc"], None, {})
+    table = read_observations(folder / "observations.csv", units={"sst": "degC"})
+    values = {"sst": background.read("sst").reshape(1, -1)}
+    geometries = {"sst": Geometry(background.fields["sst"])}
+    control, _ = screen(background, values, geometries, table, {"sst": "sst"}, settings, [])
+    control.check_background(control.departure, np.hypot(1.0, control.table.error), 5.0)
+    print(f"{len(table):,} rows; rejected {control.counts()}")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_files(folder)
+        plain = seconds(lambda: len(pd.read_csv(folder / "observations.csv")))
+        checked = seconds(lambda: read_and_check(folder))
+    print(f"pandas.read_csv alone: {plain:.1f} s")
+    print(f"read and checked: {checked:.1f} s, {checked / plain:.1f} × (target: {TARGET:g} s)")
+
+
+if __name__ == "__main__":
+    main()
