@@ -64,7 +64,7 @@ class _External:
         leading = leaves[0].shape[: leaves[0].ndim - ranks[0]]
 
         def one(index: tuple[int, ...]) -> np.ndarray:
-            own = structure.unflatten(leaf[index].copy() for leaf in leaves)
+            own = jax.tree.unflatten(structure, [leaf[index].copy() for leaf in leaves])
             return self._flatten(self.function(*own), layout)
 
         if self.workers == 1:

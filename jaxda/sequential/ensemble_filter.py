@@ -135,7 +135,8 @@ class EnsembleFilter(EnsembleMethod):
         forecast, mixing = self.forecast(system, workspace, carry.state, cycle, keys)
         prior = self.bounded(dynamics, self.inflate(forecast, workspace.noise, active, own_keys))
         observed = self.observe(dynamics, batch, prior)
-        growth, evidence, error_scale, diagnostics = self.prior_factor(active), None, None, {}
+        growth, evidence, error_scale = self.prior_factor(active), None, None
+        diagnostics: dict[str, Array] = {}
         if workspace.estimator is not None:
             assert carry.evidence is not None
             evidence, estimate = workspace.estimator.update(carry.evidence, batch, observed)

@@ -57,7 +57,7 @@ class Iterate(NamedTuple):
 
     transform: Transform
     change: Float[Array, ""]
-    count: Int[Array, ""]
+    turns: Int[Array, ""]
     forecast: Cloud
     observed: Cloud
 
@@ -174,7 +174,7 @@ class IEnKS(EnsembleMethod):
         fields = self.describe(dynamics, Cloud.of(start) if self.smooth else end)
         fields |= self.describe(dynamics, found.forecast, "forecast_")
         log_likelihood, diagnostics = Innovations.of(batch, found.observed).statistics(batch)
-        diagnostics |= {"iterations": found.count, "converged": found.change <= self.tolerance}
+        diagnostics |= {"iterations": found.turns, "converged": found.change <= self.tolerance}
         code = cycle_code(found.forecast.mean, found.observed.mean, end.mean, log_likelihood)
         if mixings is not None:
             mixings = jnp.concatenate([mixings[1:], jnp.eye(count)[None]])
@@ -192,8 +192,8 @@ class IEnKS(EnsembleMethod):
             s = jnp.linalg.solve(root, s.T).T  # the sensitivity to the prior's anomalies
             transform = ensemble_transform(s, white + s @ w)
             change = jnp.linalg.norm(lax.stop_gradient(transform.weights - w))
-            seen = lax.cond(now.count == 0, lambda: (cloud, observed), lambda: now[3:])
-            return Iterate(transform, change, now.count + 1, *seen)
+            seen = lax.cond(now.turns == 0, lambda: (cloud, observed), lambda: now[3:])
+            return Iterate(transform, change, now.turns + 1, *seen)
 
         def turn(now: Iterate, _: None) -> tuple[Iterate, None]:
             return lax.cond(now.change > self.tolerance, iterate, lambda now: now, now), None

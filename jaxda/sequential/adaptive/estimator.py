@@ -94,7 +94,7 @@ class Estimator(eqx.Module):
 
     def start(self, memory: dict[str, Any]) -> Evidence:
         domains = self.tiling.count if self.local and self.tiling is not None else 1
-        table = jnp.zeros((domains, self.lengths.count, LOG_RATIOS.count))
+        table = jnp.zeros((domains, self.lengths.size, LOG_RATIOS.size))
         blank = Evidence(table, table, jnp.zeros(domains))
         evidence = Evidence(*(memory.get(name, zero) for name, zero in blank.as_memory().items()))
         if evidence.misfit.shape != table.shape:
@@ -115,7 +115,8 @@ class Estimator(eqx.Module):
                 lambda c: self._weigh(self._with_length(batch, c), observed), self.lengths.values
             )
             analyses = counts[0]
-            new = Evidence(*(t[:, :, 0].swapaxes(0, 1) for t in each[:2]), each.observations[0])
+            misfit, log_determinant = (table[:, :, 0].swapaxes(0, 1) for table in each[:2])
+            new = Evidence(misfit, log_determinant, each.observations[0])
         forgetting, prior = self.settings.forgetting, self.settings.prior(self.deflate)
         evidence = jax.tree.map(lambda old, new: forgetting * old + new, evidence, new)
         mode, std = jax.vmap(lambda domain: posterior(domain, prior, self.lengths))(evidence)
@@ -123,7 +124,7 @@ class Estimator(eqx.Module):
         low, high = (jnp.clip(mode + side * _NINTH_DECILE * std, *limits) for side in (-1, 1))
         summary = jnp.stack([mode, low, high], axis=-1)
         if not self.deflate and "forecast_scale" in self.settings.estimate:
-            squares = jax.vmap(lambda *each: squared_weights(*each, self.lengths))(new, mode)
+            squares = jax.vmap(lambda own, at: squared_weights(own, at, self.lengths))(new, mode)
             least = jnp.log1p(_FINITE_SIZE_SHARE * squares / analyses / len(observed.anomalies))
             summary = summary.at[:, 0].set(jnp.maximum(summary[:, 0], least[:, None]))
 

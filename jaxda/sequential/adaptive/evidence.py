@@ -21,28 +21,28 @@ LARGEST_LOG_LENGTH = math.log(20.0)
 
 
 class Nodes(NamedTuple):
-    """`count` Chebyshev nodes on ± `extent`, and interpolation between them."""
+    """`size` Chebyshev nodes on ± `extent`, and interpolation between them."""
 
-    count: int
+    size: int
     extent: float
 
     @property
     def _angles(self) -> np.ndarray:
-        return np.pi * (np.arange(self.count) + 0.5) / self.count
+        return np.pi * (np.arange(self.size) + 0.5) / self.size
 
     @property
-    def values(self) -> Float[Array, " count"]:
+    def values(self) -> Float[Array, " size"]:
         return jnp.asarray(self.extent * np.cos(self._angles), dtype=float)
 
     @property
-    def to_series(self) -> Float[Array, "count count"]:
+    def to_series(self) -> Float[Array, "size size"]:
         """The matrix from values at the nodes to the coefficients of `polynomials`."""
-        cosines = np.cos(np.outer(np.arange(self.count), self._angles)) * 2 / self.count
+        cosines = np.cos(np.outer(np.arange(self.size), self._angles)) * 2 / self.size
         cosines[0] /= 2
         return jnp.asarray(cosines, dtype=float)
 
-    def polynomials(self, x: Float[Array, ""]) -> Float[Array, " count"]:
-        return jnp.cos(jnp.arange(self.count, dtype=float) * jnp.arccos(x / self.extent))
+    def polynomials(self, x: Float[Array, ""]) -> Float[Array, " size"]:
+        return jnp.cos(jnp.arange(self.size, dtype=float) * jnp.arccos(x / self.extent))
 
 
 LOG_RATIOS = Nodes(64, 2.02 * LARGEST_LOG_SCALE)

@@ -77,7 +77,7 @@ def posterior(
     theta, _, _ = lax.while_loop(
         lambda state: (state[1] > tolerance) & (state[2] < _MOST_STEPS),
         descend,
-        (guess, jnp.ones(()), 0),
+        (guess, jnp.ones(()), jnp.zeros((), int)),
     )
     # The implicit function theorem, as a Newton step of length zero.
     gradient, hessian, free = cost.newton(theta, lengths)
