@@ -15,6 +15,8 @@ from jaxda.cli.console import (
     print_table,
     say,
 )
+from jaxda.cli.forecast import ForecastOption, print_forecast
+from jaxda.errors import AssimilationError, InputError
 from jaxda.workflows.inversion.settings import HELP, Settings
 
 if TYPE_CHECKING:
@@ -46,6 +48,10 @@ def invert(
     shelf: Annotated[str, _option("shelf")] = Settings.shelf,
     grounding_line: Annotated[float | None, _option("grounding_line")] = None,
     max_iterations: Annotated[int, _option("max_iterations")] = Settings.max_iterations,
+    forecast: ForecastOption = None,
+    correct_drift: Annotated[
+        bool, typer.Option("--correct-drift", help="Start the forecast with the observed trend.")
+    ] = False,
     column: Annotated[
         list[str] | None,
         typer.Option(metavar="QUANTITY=NAME", help="Which column holds a quantity: speed=v2019."),
@@ -61,6 +67,8 @@ def invert(
     options = {name: value for name, value in locals().items() if name in HELP}
     with plain_errors():
         Settings(**options)
+        if correct_drift and not forecast:
+            raise InputError("--correct-drift is for a forecast: give --forecast YEARS too.")
         from jaxda.io.output import check_output_folder
         from jaxda.io.profile import read_profile
 
@@ -72,12 +80,22 @@ def invert(
         from jaxda.workflows import invert as workflow
 
         inversion = workflow.invert(profile, **options)
-        folder = inversion.save(
-            out, flowline=flowline, columns=columns, units=units, decimal=decimal
-        )
+        source = {"flowline": flowline, "columns": columns, "units": units, "decimal": decimal}
+        onward = None
+        if forecast and inversion.converged:
+            say(f"Forecasting {forecast} years")
+            try:
+                onward = inversion.forecast(forecast, correct_drift=correct_drift)
+            except AssimilationError as error:  # the inversion is still worth keeping
+                say(f"Error: {error}")
+            source |= {"forecast_years": forecast, "correct_drift": correct_drift}
+        folder = inversion.save(out, forecast=onward, **source)
     _report(inversion)
-    print(f"\nWrote result.nc, result.csv, summary.json and report.png to {folder}")
-    if not inversion.converged:
+    if onward:
+        print_forecast(onward.summary)
+    more = ", with forecast.nc and forecast.png," if onward else ""
+    print(f"\nWrote result.nc, result.csv, summary.json and report.png{more} to {folder}")
+    if not inversion.converged or (forecast and not onward):
         raise typer.Exit(FAILED)
 
 

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -14,6 +15,8 @@ from jaxda.core.problem import Problem
 from jaxda.core.result import Result
 from jaxda.io.output import write_run
 from jaxda.io.profile import Profile
+from jaxda.workflows.forecast.glacier import forecast_glacier
+from jaxda.workflows.forecast.outcome import MEMBERS, Forecast
 from jaxda.workflows.inversion.setup import Setup
 
 if TYPE_CHECKING:
@@ -77,20 +80,35 @@ class Inversion:
 
         return inversion_figure(self.dataset, self.summary)
 
-    def save(self, folder: str | os.PathLike[str], **source: Any) -> Path:
+    def forecast(
+        self, years: int, *, members: int = MEMBERS, seed: int = 0, correct_drift: bool = False
+    ) -> Forecast:
+        """Run the glacier on from draws of the posterior, in the inversion's own precision.
+
+        With `correct_drift`, a fixed term in the mass balance makes the surface start with the
+        profile's observed trend, or at rest if it has none.
+        """
+        final: Any = self.result.final
+        with jax.enable_x64(not self.setup.settings.float32):
+            return forecast_glacier(self.setup, final, years, members, seed, correct_drift)
+
+    def save(
+        self, folder: str | os.PathLike[str], *, forecast: Forecast | None = None, **source: Any
+    ) -> Path:
         """Write result.nc, result.csv, summary.json and report.png, and return their folder.
 
         A run that did not converge goes to `folder/failed` if `folder` holds earlier results.
-        `source` is recorded with the settings.
+        A `forecast` adds forecast.nc and forecast.png. `source` is recorded with the settings.
         """
         return write_run(
             folder,
             dataset=self.dataset,
-            summary=self.summary,
+            summary=self.summary | ({"forecast": forecast.summary} if forecast else {}),
             figure=self.figure(),
             settings=asdict(self.setup.settings) | source,
             table=self.dataset.to_dataframe(),
             succeeded=self.converged,
+            others=forecast.files() if forecast else None,
         )
 
     def __repr__(self) -> str:

@@ -22,6 +22,7 @@ from jaxda.workflows.inversion.setup import Setup
 from jaxda.workflows.inversion.smoothing import Floats, Mask
 
 _TOLERANCE = 0.25  # posterior standard deviations, over all the unknowns together
+_QUICK_COMPILATION = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Posterior(NamedTuple):
@@ -38,12 +39,9 @@ def find_posterior(setup: Setup) -> Posterior:
 
 @cache
 def _compiled_solve() -> Callable[..., Posterior]:
-    """The run is spent in LAPACK and is far shorter than its compilation, which these halve."""
+    """The run is spent in LAPACK, and is far shorter than an optimising compilation."""
     options = {}
-    for name, value in (
-        ("xla_backend_optimization_level", 1),
-        ("xla_cpu_use_fusion_emitters", False),
-    ):
+    for name, value in _QUICK_COMPILATION.items() if jax.default_backend() == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):  # not every version of XLA has them
             jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
             options[name] = value
