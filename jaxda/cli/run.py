@@ -34,6 +34,8 @@ def run(
     for note in summary["notes"]:
         print(f"- {note}")
     print(f"\nThe results are in {printable(folder)}: {listed(summary['files'])}")
+    if summary.get("divergence"):
+        say(f"Warning: {summary['divergence']}")
     if summary["status"] != "success":
         say(f"{'Warning' if summary['succeeded'] else 'Error'}: {summary['status']}")
     if not summary["succeeded"]:

@@ -99,12 +99,13 @@ class Loop:
         """Go to where a loop with the same arguments was when it gave these `leaves`."""
         own, structure = jax.tree.flatten(self.carry)
         self.turn = turn
-        self.carry = structure.unflatten(
-            jax.random.wrap_key_data(new, impl=jax.random.key_impl(old))
+        restored = (
+            jax.random.wrap_key_data(jnp.asarray(new), impl=jax.random.key_impl(old))
             if _is_key(old)
             else jnp.asarray(new)
             for old, new in zip(own, leaves, strict=True)
         )
+        self.carry = jax.tree.unflatten(structure, restored)
 
     def _find_needed(self) -> tuple[bool, ...]:
         """For each leaf of a report, whether the result depends on it."""
@@ -142,7 +143,9 @@ def _firm(tree: Any) -> Any:
 
 def _select(report: Report, needed: tuple[bool, ...]) -> Report:
     leaves, structure = jax.tree.flatten(report)
-    return structure.unflatten(x if use else None for x, use in zip(leaves, needed, strict=True))
+    return jax.tree.unflatten(
+        structure, [x if use else None for x, use in zip(leaves, needed, strict=True)]
+    )
 
 
 @eqx.filter_jit

@@ -74,11 +74,7 @@ def run(
             if_reported=("mean", "std", "forecast_mean"),
         )
         identity = fingerprint(setup, config.parent, code)
-        if (
-            resume
-            and not last_checkpoint(out)
-            and "fingerprint" in (done := read_summary(out) or {})
-        ):
+        if resume and (done := _finished(out)):
             require_same(done["fingerprint"], identity)
             say("This run has already finished.")
             return Outcome(out, done)
@@ -100,6 +96,13 @@ def run(
     return outcome
 
 
+def _finished(out: Path) -> dict[str, Any] | None:
+    """The summary of the last run into `out`, unless another has begun since."""
+    summary = read_summary(out) or {}
+    whole = "fingerprint" in summary and (out / "result.nc").is_file()
+    return summary if whole and not last_checkpoint(out) else None
+
+
 def _restore(loop: Loop, store: Checkpoints) -> None:
     header, carry = store.resume(loop.leaves())
     loop.restore(header["turn"], carry)
@@ -113,7 +116,7 @@ def _restore(loop: Loop, store: Checkpoints) -> None:
 
 
 def _advance(loop: Loop, store: Checkpoints, setup: Setup, interrupted: Callable[[], bool]) -> None:
-    saved, interval = time.monotonic(), setup.settings.output.checkpoint_seconds
+    began = due = time.monotonic()
     with progress_bar(setup.settings.method.name, loop.turns, loop.turn) as show:
         for reports in loop.chunks(stop_at_failure=True):
             store.append(jax.tree.leaves(reports))
@@ -121,9 +124,10 @@ def _advance(loop: Loop, store: Checkpoints, setup: Setup, interrupted: Callable
             if loop.failed:
                 break
             stopping = interrupted()
-            if stopping or loop.turn == loop.turns or time.monotonic() - saved >= interval:
+            if stopping or loop.turn == loop.turns or time.monotonic() >= due:
                 store.save(loop.leaves())
-                saved = time.monotonic()
+                now = time.monotonic()  # a young run is saved more often
+                due = now + min(now - began, setup.settings.output.checkpoint_seconds)
             if stopping:
                 raise AssimilationError(
                     f"Stopped and saved after {loop.turn} of {loop.turns}. Continue with --resume."
@@ -135,17 +139,15 @@ def _write(
 ) -> Outcome:
     frame, settings = output.observation_frame(history), history.setup.settings
     summary = output.summarise(history, frame) | {"fingerprint": identity}
-    inputs = {f"input_{number}": path for number, path in enumerate(history.setup.files, 1)}
+    recorded = settings.model_dump(mode="json", exclude_none=True)
     contents: dict[str, Any] = {
         "dataset": output.to_dataset(history, frame, keep),
         "figure": plot_run(history, frame),
         "table": output.rejected_table(history),
-        "settings": settings.model_dump(mode="json", exclude_none=True)
-        | {"config": config}
-        | inputs,
+        "settings": recorded | {"config": config, "inputs": history.setup.files},
     }
     try:
-        folder = write_run(out, summary=summary, succeeded=summary["succeeded"], **contents)
+        folder = write_run(out, summary=summary, succeeded=bool(history.result.status), **contents)
     except InputError as error:
         raise OSError(f"{error} The run is saved: finish it with --resume.") from error
     return Outcome(folder, read_summary(folder) or summary)

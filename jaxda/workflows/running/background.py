@@ -87,13 +87,13 @@ def make_covariance(
                 f"`length` is limited to {_MOST_SCATTERED:,} nodes on the sphere or an uneven "
                 "grid. Start from an ensemble instead."
             )
-        options: dict[str, Any] = {"std": std.ravel() if std.ndim else std}
+        options: dict[str, Any] = {"places": space.places, "std": std.ravel() if std.ndim else std}
         options["length"] = given.length[0] if len(given.length) == 1 else given.length
         if given.correlation == "gaussian":
-            parts.append(SquaredExponential(space.places, **options))
+            parts.append(SquaredExponential(**options))
         else:
             smoothness = 1.5 if given.correlation == "matern" else 0.5
-            parts.append(Matern(space.places, smoothness=smoothness, **options))
+            parts.append(Matern(smoothness=smoothness, **options))
     return layout.structure.unflatten(parts)
 
 

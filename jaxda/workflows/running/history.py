@@ -22,7 +22,7 @@ from jaxda.io.stream import RecordFile
 from jaxda.workflows.running.observing import Observed
 from jaxda.workflows.running.setup import Setup
 
-Slab = tuple[slice, dict[str, np.ndarray], dict[str, np.ndarray]]
+Slab = tuple[slice, dict[str, Any], dict[str, Any]]
 """Some cycles; their fields, as flat states; and the diagnostics that `result` leaves out."""
 
 _SHOWN = 3  # entries of each field whose whole history is drawn
@@ -106,7 +106,9 @@ class History:
         return variables
 
     def _read(self, first: int, stop: int) -> Report:
-        return jax.tree.structure(self._loop.stored).unflatten(self._stream.read(first, stop))
+        return jax.tree.unflatten(
+            jax.tree.structure(self._loop.stored), self._stream.read(first, stop)
+        )
 
     def _reports(self) -> Iterator[tuple[slice, Report]]:
         for first in range(0, self._loop.turn, self._loop.capacity):
@@ -116,7 +118,8 @@ class History:
     @staticmethod
     def _small(reports: Report) -> Report:
         diagnostics = {name: x for name, x in reports.diagnostics.items() if x.ndim == 1}
-        return reports._replace(fields=dict.fromkeys(reports.fields), diagnostics=diagnostics)
+        fields: dict[str, Any] = dict.fromkeys(reports.fields)
+        return reports._replace(fields=fields, diagnostics=diagnostics)
 
     def _cycle_of(self, observed: Observed, schedule: Schedule) -> np.ndarray:
         problem, edges = self.setup.problem, schedule.edges[1 : len(self.times) + 1]

@@ -40,6 +40,7 @@ def interpolating(
     for (variable,), rows in groups(table.variable):
         if (target := targets.get(variable)) is None:
             continue
+        index: np.ndarray | None
         if isinstance(target, int):
             field = int(np.searchsorted(offsets, target, side="right")) - 1
             index = np.full(len(rows), target - offsets[field])
@@ -69,7 +70,7 @@ def interpolating(
                 f"{columns}a column `index`, or give an `operator`."
             )
     return RowOperator(
-        _weighted_sum, {"nodes": nodes, "weights": weights}, positions, weights.any(axis=1)
+        _weighted_sum, {"nodes": nodes, "weights": weights}, positions, weights.sum(axis=1) > 0
     )
 
 

@@ -68,7 +68,8 @@ def summarise(history: History, frame: pd.DataFrame) -> dict[str, Any]:
     if result.status and "chi_squared" in result.diagnostics:
         total, count = (np.sum(result.diagnostics[key]) for key in ("chi_squared", "observations"))
         summary["chi_squared_per_observation"] = float(total) / float(count)
-        summary["diverged"] = check_divergence(result).diverged
+        divergence = check_divergence(result, warn=False)
+        summary["divergence"] = divergence.message if divergence.diverged else None
     return summary
 
 
@@ -98,12 +99,10 @@ def to_dataset(history: History, frame: pd.DataFrame, keep: tuple[str, ...]) -> 
 
 
 def rejected_table(history: History) -> pd.DataFrame | None:
-    """For result.csv, with text that no spreadsheet takes for a formula."""
+    """Each with its departure from the forecast, and its reason."""
     frames = []
     for observed, departure in zip(history.setup.observed, history.forecast, strict=True):
         observed.control.departure = departure
         if not observed.control.accepted.all():
             frames.append(observed.control.rejected())
-    if not frames:
-        return None
-    return pd.concat(frames, ignore_index=True).replace(r"^(\s*[=+\-@])", r"'\1", regex=True)
+    return pd.concat(frames, ignore_index=True) if frames else None
