@@ -171,7 +171,7 @@ def _case(description: str, build: Any, *, reach: float, relaxation: int, most: 
     """`reach` is the taper's half-width for 30 members. Fewer need less, and more inflation."""
 
     def half_width(settings: Mapping[str, Any]) -> float:
-        return reach * min((settings["members"] + 6) / 36, 1.5)
+        return reach * min((settings["members"] + 20) / 50, 1.5)
 
     def inflation(settings: Mapping[str, Any]) -> float:
         return 1 + 0.6 / max(settings["members"], 6)
