@@ -30,6 +30,7 @@ from .errors import AssimilationError as AssimilationError
 from .errors import InputError as InputError
 from .errors import JaxdaWarning as JaxdaWarning
 from .io.load import load as load
+from .io.observations import read_observations as read_observations
 from .io.profile import Profile as Profile
 from .io.profile import read_profile as read_profile
 from .sequential.adaptive.settings import Adaptive as Adaptive
@@ -53,6 +54,7 @@ from .variational.var3d import Var3D as Var3D
 from .variational.var4d import BatchSmoother as BatchSmoother
 from .variational.var4d import IncrementalVar4D as IncrementalVar4D
 from .variational.var4d import Var4D as Var4D
+from .workflows.forecast.outcome import forecast_ice as forecast_ice
 from .workflows.invert import invert as invert
 
 __version__: str

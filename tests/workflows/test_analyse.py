@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 from scipy.linalg import sqrtm
+from scipy.spatial.distance import cdist
 
 from jaxda.errors import InputError
 from jaxda.io.grids.copies import updated_copies
@@ -77,12 +78,29 @@ def test_one_state_gets_the_blue(run, method):
     np.testing.assert_allclose([result["t"], result["t_std"]], blue(), atol=1e-7, rtol=0)
 
 
-def test_selecting_the_nearest_observations_is_close_to_the_blue(run, monkeypatch):
-    monkeypatch.setattr(static, "NEAREST", 11)
+def test_patches_give_the_blue_with_every_observation(run, monkeypatch):
     monkeypatch.setattr(static, "_ALL_AT_ONCE", 0)
-    analysis = run(dataset(MEMBERS[0]), **GIVEN)
-    assert "11 nearest" in analysis.summary()["notes"][-1]
-    assert (abs(analysis.dataset()["t"] - blue()[0]) < 0.2 * blue()[1]).all()
+    result = run(dataset(MEMBERS[0]), **GIVEN).dataset()
+    np.testing.assert_allclose([result["t"], result["t_std"]], blue(), atol=1e-7, rtol=0)
+
+
+def test_patches_are_close_to_the_blue_for_a_clustered_network(monkeypatch):
+    monkeypatch.setattr(static, "_ALL_AT_ONCE", 0)
+    rng = np.random.default_rng(0)
+    sites = np.concatenate([rng.uniform(0, 15, (300, 2)), rng.normal(5, 1, (300, 2))])
+    targets = rng.uniform(-2, 17, (2000, 2))
+    s = 3**0.5 * cdist(np.concatenate([sites, targets]), sites)
+    innovations, cross = np.split((1 + s) * np.exp(-s), [600])
+    innovations = innovations + 0.09 * np.eye(600)
+    d, gain = (
+        np.linalg.cholesky(innovations) @ rng.normal(size=600),
+        cross @ np.linalg.inv(innovations),
+    )
+    found = static.analyse_static("oi", "matern", targets, sites, d, np.full(600, 0.3))
+    std = np.sqrt(1 - np.sum(gain * cross, axis=1))
+    assert "100 nearest" in found.note
+    assert np.sqrt(np.mean(((found.mean - gain @ d) / std) ** 2)) < 0.1
+    assert (found.std > std - 1e-9).all()
 
 
 def packed(data):

@@ -1,5 +1,6 @@
 """Turn named columns, long or wide, from a text table or a NetCDF file, into observations."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -81,7 +82,8 @@ def assemble(
         if role not in roles:
             return repeated(default, len(rows))
         codes, distinct = pd.factorize(roles[role].texts())
-        return np.array([default if is_gap(t) else t for t in distinct], dtype=object)[codes]
+        texts = [default if is_gap(t) else unicodedata.normalize("NFKC", t) for t in distinct]
+        return np.array(texts, dtype=object)[codes]
 
     position = {key: roles[key] for key in POSITIONS if key in roles}
     return ObservationTable(
@@ -193,6 +195,11 @@ def _times(
             return seconds, calendar_name(calendar)
         known = numbers[np.isfinite(numbers)]
         if not known.size or known.min() < 1.8e7 or (known % 1).any():
+            if "date" in column.name.lower():
+                notes.append(
+                    f"Took {quoted(column.name)} as plain numbers. For a spreadsheet's dates, give "
+                    "--unit 'time=days since 1899-12-30'."
+                )
             return numbers, None
         seconds, unread = parse_dates(number_texts(numbers), None, options.calendar)
         return (numbers, None) if unread.any() else (seconds, options.calendar)

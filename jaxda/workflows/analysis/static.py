@@ -28,12 +28,13 @@ from jaxda.errors import AssimilationError
 from jaxda.sequential.optimal_interpolation import OptimalInterpolation
 from jaxda.variational.gauss_newton import GaussNewton
 from jaxda.variational.var3d import Var3D
+from jaxda.workflows.analysis.patches import block, interpolate_by_patch
 
-NEAREST = 100  # observations that a box selects
+NEAREST = 100  # observations that a patch selects
 MOST_CONTROLS = 2000
 
 _REACH = {"gaussian": 5.0, "matern": 9.0, "exponential": 12.0}  # lengths, to a correlation of 1e-5
-_ALL_AT_ONCE = 2e10  # places × observations²
+_ALL_AT_ONCE = 10_000_000  # places × observations
 _NUMBERS_AT_ONCE = 4_000_000
 _MOST_ROOT_ENTRIES = 30_000_000
 
@@ -64,16 +65,6 @@ def correlation(name: str, positions: np.ndarray) -> Covariance:
     )
 
 
-@eqx.filter_jit
-def block(covariance: Covariance, rows: Array, columns: Array) -> Array:
-    """The covariance between two sets of places."""
-
-    def entry(row: Array, column: Array) -> Array:
-        return covariance.submatrix(jnp.stack([row, column]))[0, 1]
-
-    return jax.vmap(jax.vmap(entry, (None, 0)), (0, None))(rows, columns)
-
-
 def solve(problem: Problem, method: Method) -> Result:
     """One analysis, for which stopping short is a failure too."""
     result = assimilate(problem, method, throw=False)
@@ -99,16 +90,17 @@ def _interpolate(
     b: Covariance, positions: np.ndarray, d: np.ndarray, error: np.ndarray
 ) -> Increment:
     n, p = len(positions), len(d)
-    exact = p <= NEAREST or n * p * p <= _ALL_AT_ONCE
-    observations = Observations(
-        0.0, d, Pick(jnp.arange(p)), Diagonal(std=error), Points(positions[:p])
-    )
-    problem = Problem(
-        background=Gaussian(np.zeros(n), b), observations=observations, locations=Points(positions)
-    )
-    result = solve(problem, OptimalInterpolation(nearest=None if exact else NEAREST))
-    note = "" if exact else f"each place used the {NEAREST} nearest observations"
-    return Increment(np.asarray(result.mean[0]), np.asarray(result.std[0]), note)
+    if n * p > _ALL_AT_ONCE:
+        mean, std = interpolate_by_patch(b, positions, d, error, NEAREST)
+        if not np.isfinite(mean).all():
+            raise AssimilationError("The analysis is not finite. The errors may be too small.")
+        return Increment(
+            mean, std, f"each place used the {NEAREST} nearest observations" * (p > NEAREST)
+        )
+    observations = Observations(0.0, d, Pick(jnp.arange(p)), Diagonal(std=error))
+    problem = Problem(background=Gaussian(np.zeros(n), b), observations=observations)
+    result = solve(problem, OptimalInterpolation())
+    return Increment(np.asarray(result.mean[0]), np.asarray(result.std[0]))
 
 
 def _minimise(b: Covariance, positions: np.ndarray, d: np.ndarray, error: np.ndarray) -> Increment:

@@ -13,9 +13,10 @@ from jaxda.io.observations import QualityControl, quality
 from jaxda.workflows.analysis import statistics
 from jaxda.workflows.analysis.ensemble import analyse_ensemble, make_taper
 from jaxda.workflows.analysis.geometry import Geometry
+from jaxda.workflows.analysis.patches import block
 from jaxda.workflows.analysis.screening import Network
 from jaxda.workflows.analysis.settings import Settings
-from jaxda.workflows.analysis.static import analyse_static, block, correlation
+from jaxda.workflows.analysis.static import analyse_static, correlation
 
 _T = TypeVar("_T")
 _FEWEST_FOR_A_SCALE = 10
