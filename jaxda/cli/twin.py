@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxda.cli import console
+from jaxda.cli.forecast import ForecastOption, print_forecast
 
 
 def twin(
@@ -28,6 +29,7 @@ def twin(
     thin: Annotated[
         int | None, typer.Option(help="Observe one node in this many in an ice sheet's interior.")
     ] = None,
+    forecast: ForecastOption = None,
     out: console.OutOption = Path("jaxda-twin"),
     float32: console.Float32Option = False,
 ) -> None:
@@ -41,6 +43,7 @@ def twin(
         return
     from jaxda.io.output import check_output_folder, write_run
     from jaxda.plots.twin import plot_twin
+    from jaxda.workflows.twin.forecast import forecast_twin, require_ice
     from jaxda.workflows.twin.output import summarise, to_dataset
     from jaxda.workflows.twin.run import run_twin
 
@@ -54,6 +57,8 @@ def twin(
     }
     with console.plain_errors():
         check_output_folder(out)
+        if forecast:
+            require_ice(case)
         outcome = run_twin(
             case,
             [] if method is None else method.split(","),
@@ -64,6 +69,11 @@ def twin(
         )
         summary = summarise(outcome)
         succeeded = all(run.status for run in outcome.runs.values())
+        onward = None
+        if forecast and succeeded:
+            console.say(f"Forecasting {forecast} years from {summary['method']}")
+            onward = forecast_twin(outcome, forecast)
+            summary["forecast"] = onward.summary
         folder = write_run(
             out,
             dataset=to_dataset(outcome),
@@ -78,8 +88,11 @@ def twin(
                 "methods": {name: run.settings for name, run in outcome.runs.items()},
             },
             succeeded=succeeded,
+            others=onward.files() if onward else None,
         )
     _print_scores(summary["methods"])
+    if onward:
+        print_forecast(onward.summary)
     console.say(f"Wrote {folder}")
     if not succeeded:
         raise typer.Exit(console.FAILED)

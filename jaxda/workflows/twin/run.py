@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxda.core.arrays import whole_number
+from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.driver import assimilate
 from jaxda.core.free_run import free_run
 from jaxda.core.method import Method
@@ -43,6 +44,7 @@ class Run:
     seconds: float
     compile_seconds: float
     chi_squared: float | None = None  # twice a variational cost, for each observation
+    final: Gaussian | Ensemble | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,17 +170,17 @@ def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[Any,
     chi_squared = None
     if isinstance(method, Variational):
         chi_squared = result.diagnostics["chi_squared"].sum() / result.usage.used.astype(float)
-    return result.mean, result.std, result.status, chi_squared
+    return result.mean, result.std, result.status, chi_squared, result.final
 
 
 def _run(problem: Problem, method: Method, key: PRNGKeyArray, settings: Mapping[str, Any]) -> Run:
     begin = time.perf_counter()
     compiled = _estimate.lower(problem, method, key).compile()  # type: ignore[attr-defined]
     middle = time.perf_counter()
-    mean, std, status, chi_squared = jax.block_until_ready(compiled(problem, method, key))
+    mean, std, status, chi_squared, final = jax.block_until_ready(compiled(problem, method, key))
     seconds = time.perf_counter() - middle
     fit = None if chi_squared is None else float(chi_squared)
-    return Run(settings, _fields(mean), _fields(std), status, seconds, middle - begin, fit)
+    return Run(settings, _fields(mean), _fields(std), status, seconds, middle - begin, fit, final)
 
 
 def _fields(state: State) -> Fields:

@@ -1,0 +1,1 @@
+"""Running an ice sheet on from its posterior."""
