@@ -84,8 +84,11 @@ def analyse(
             "background_error": _errors("--background-error", background_error),
         }
         settings = Settings(**options)
-        reading = {"columns": pairs("--column", column), "units": pairs("--unit", unit)}
-        reading |= {"decimal": decimal, "date_order": date_order}  # type: ignore[dict-item]
+        reading: dict[str, Any] = {
+            "columns": pairs("--column", column),
+            "units": pairs("--unit", unit),
+        }
+        reading |= {"decimal": decimal, "date_order": date_order}
         backgrounds, tables = _expand(background), _expand([observations])
 
         from jaxda.io.grids.copies import copy_names
@@ -112,7 +115,9 @@ def _expand(patterns: list[Path]) -> list[Path]:
 
     found = [[] if path.exists() else glob.glob(str(path)) for path in patterns]
     each = zip(found, patterns, strict=True)
-    return [Path(name) for names, path in each for name in sorted(names, key=natural) or [path]]
+    return [
+        Path(name) for names, path in each for name in sorted(names, key=natural) or [str(path)]
+    ]
 
 
 def _variables(given: _Texts) -> dict[str, tuple[str, ...]]:

@@ -132,7 +132,8 @@ def _seconds_in(unit: str) -> float | None:
 def _from_fields(fields: list[int], calendar: str) -> float:
     with suppress(ValueError, OverflowError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return float(cftime.date2num(cftime.datetime(*fields, calendar=calendar), EPOCH, calendar))
+        date = cftime.datetime(*fields, calendar=calendar)  # type: ignore[misc, arg-type]
+        return float(cftime.date2num(date, EPOCH, calendar))
     return np.nan
 
 

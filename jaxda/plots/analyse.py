@@ -61,7 +61,7 @@ def _draw_field(analysis: Analysis, name: str, row: list[Axes]) -> None:
     increment = mean - cut(analysis.means[name])
     observed, d = update.control.table.value[network.rows], update.control.departure[network.rows]
     limit = max(np.nanmax(np.abs(increment), initial=0), np.percentile(np.abs(d), 95)) or 1.0
-    panels = (
+    panels: tuple[tuple[str, np.ndarray, np.ndarray | None, dict[str, Any]], ...] = (
         (f"Analysis of {title}, with observations", mean, observed, {"cmap": "viridis"}),
         (
             "Increment, with departures",
@@ -110,8 +110,8 @@ def _draw_map(
     if points is None:
         axes.scatter(sites[1], sites[0], s=size / 4, color="white", linewidths=0)
     else:
-        style = {"cmap": mesh.cmap, "norm": mesh.norm, "edgecolors": INK, "linewidths": 0.25}
-        axes.scatter(sites[1], sites[0], s=size, c=points, **style)
+        style: dict[str, Any] = {"cmap": mesh.cmap, "norm": mesh.norm, "edgecolors": INK}
+        axes.scatter(sites[1], sites[0], s=size, c=points, linewidths=0.25, **style)
     bar = axes.figure.colorbar(mesh, ax=axes)
     bar.set_label(unit, fontsize=9)
     bar.ax.tick_params(labelsize=8)

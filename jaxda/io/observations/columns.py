@@ -42,7 +42,7 @@ class Column:
         """The numbers, with NaN for the placeholders that files use without declaring them."""
         values = self.numbers()
         with np.errstate(over="ignore"):
-            placeholder = np.isin(values.astype(np.float32), np.float32(_PLACEHOLDERS))
+            placeholder = np.isin(values.astype(np.float32), np.array(_PLACEHOLDERS, np.float32))
         return np.where(placeholder | (np.abs(values) >= 9.9e19), np.nan, values)
 
 
@@ -184,8 +184,8 @@ def _times(
             texts = texts + mark + (roles[part].texts() if part in roles else "0")
         texts[np.isnan(roles["year"].numbers())] = ""
     elif column is None:
-        part = next((roles[part] for part in _PARTS if part in roles), None)
-        return (None if part is None else part.values()), None
+        first_part = next((roles[part] for part in _PARTS if part in roles), None)
+        return (None if first_part is None else first_part.values()), None
     elif column.numeric:
         numbers, unit = column.values(), options.units.get("time", column.unit)
         calendar = column.calendar or options.calendar

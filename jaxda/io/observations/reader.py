@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -20,7 +21,7 @@ from jaxda.io.observations.table import ObservationTable, concatenate, groups, r
 from jaxda.io.observations.text import from_table, read_text
 from jaxda.io.table import table_from_frame
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def read_observations(
@@ -85,7 +86,7 @@ def _with_units(table: ObservationTable, units: Mapping[str, str]) -> Observatio
     for name, given in units.items():
         alike = {name.casefold(), split_heading(name).name.casefold()}
         found = [name] if name in rows else [v for v in rows if v.casefold() in alike]
-        role = role_of(name)
+        role = role_of(name) or name
         for variable in found or (rows if role == "value" else ()):
             unit[rows[variable]] = given
         if role in table.position:

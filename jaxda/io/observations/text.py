@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -95,7 +96,7 @@ def _long_table(lines: list[str], options: Options) -> Table | None:
     if frame.shape[1] != width or not 0 <= len(lines) - first + 1 - len(frame) <= 1:
         return None
     keep = np.ones(len(frame), dtype=bool)
-    for i in np.flatnonzero(frame[width - 1].isna()):  # pandas pads short rows without a word
+    for i in np.flatnonzero(frame[width - 1].isna()).tolist():  # pandas pads short rows
         cells = split(lines[first - 1 + i], head.delimiter)
         keep[i] = any(cells)
         if keep[i] and len(cells) != width:
@@ -113,11 +114,10 @@ def _long_table(lines: list[str], options: Options) -> Table | None:
     return replace(head, columns=columns, rows=first + np.flatnonzero(keep))
 
 
-def _numeric(cells: "list[str] | np.ndarray | object") -> bool:
+def _numeric(cells: Sequence[str] | np.ndarray) -> bool:
     """Whether most of the cells that are not gaps are numbers."""
     if isinstance(cells, np.ndarray):
         return True
-    assert isinstance(cells, list | tuple)
     sample = [cell for cell in cells[:: len(cells) // 200 + 1] if not is_gap(cell)]
     return 2 * sum(map(is_number, sample)) >= len(sample)
 

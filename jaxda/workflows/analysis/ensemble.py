@@ -1,5 +1,7 @@
 """The analysis of an ensemble: all its fields at once, so that each corrects the others."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,7 +43,7 @@ def analyse_ensemble(
     operator = Pick(jnp.arange(n - len(d), n))
     observations = Observations(0.0, d, operator, Diagonal(std=error), observed)
     taper = None if width is None else make_taper(settings.taper, width)
-    options = {"inflation": settings.inflation, "rtps": settings.rtps or None}
+    options: dict[str, Any] = {"inflation": settings.inflation, "rtps": settings.rtps or None}
     if settings.method in ("etkf", "letkf"):
         problem = Problem(
             background=Ensemble(anomalies), observations=observations, locations=state

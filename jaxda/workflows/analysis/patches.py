@@ -4,6 +4,8 @@
 places × observations. Here the structure is known, and the cost is linear in both.
 """
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,15 +17,17 @@ from scipy.spatial.distance import cdist
 
 from jaxda.core.covariance.base import Covariance
 
+Indices: TypeAlias = Array | np.ndarray
+
 _PLACES = 64  # in a patch, at most
 _NEIGHBOURS = 4  # of each place, that are candidates for selection
 
 
 @eqx.filter_jit
-def block(covariance: Covariance, rows: Array, columns: Array) -> Array:
+def block(covariance: Covariance, rows: Indices, columns: Indices) -> Array:
     """The covariance between two sets of places."""
 
-    def entry(row: Array, column: Array) -> Array:
+    def entry(row: Indices, column: Indices) -> Array:
         return covariance.submatrix(jnp.stack([row, column]))[0, 1]
 
     return jax.vmap(jax.vmap(entry, (None, 0)), (0, None))(rows, columns)
@@ -66,7 +70,7 @@ def _patches(positions: np.ndarray, observed: int, most_observed: int) -> np.nda
 
 
 @eqx.filter_jit
-def _analyse(b: Covariance, patches: Array, selected: Array, d: Array, error: Array) -> Array:
+def _analyse(b: Covariance, patches: Indices, selected: Indices, d: Array, error: Array) -> Array:
     def one(each: tuple[Array, Array]) -> Array:
         rows, near = each
         variance = jnp.maximum(error[near] ** 2, len(near) * jnp.finfo(d.dtype).eps)

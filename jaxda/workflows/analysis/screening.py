@@ -121,7 +121,7 @@ def _in_field_units(
     notes: list[str],
 ) -> ObservationTable:
     table, accepted = control.table, control.accepted
-    unit, wanted = table.unit.copy(), {}
+    unit, wanted = table.unit.copy(), dict[str, str]()
     for name, network in networks.items():
         given = geometries[name].field.unit
         for (variable, have), which in groups(table.variable[network.rows], unit[network.rows]):

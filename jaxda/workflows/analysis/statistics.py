@@ -90,7 +90,7 @@ def cross_validated_width(
     count, p = anomalies.shape
     trial = np.arange(0, p, p // _TRIALS + 1)
     distance, near = KDTree(positions).query(positions[trial], k=min(p, _NEIGHBOURS))
-    y, costs = anomalies.T[near], []
+    y, costs = anomalies.T[near], list[float]()
     for width in widths:
         taper = weights(width, distance) * (distance > 0)
         if costs and p > _NEIGHBOURS and np.median(taper[:, -1]) > 0.1:

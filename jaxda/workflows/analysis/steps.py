@@ -48,6 +48,8 @@ class Update:
     def one_state(self, name: str, network: Network) -> None:
         """Analyse one field, whose errors are independent of the others'."""
         settings, geometry = self.settings, self.geometries[name]
+        if (sample := self._sample(name, network)) is None:
+            return
 
         def positions(horizontal: np.ndarray, level: np.ndarray, length: float) -> np.ndarray:
             scaled = geometry.places(horizontal).embedding() / length
@@ -60,8 +62,6 @@ class Update:
             scaled = positions(sample.positions, sample.stencil.level, length)
             return np.asarray(block(correlation(settings.correlation, scaled), every, every))
 
-        if (sample := self._sample(name, network)) is None:
-            return
         given, std = _for(name, settings.length), _for(name, settings.background_error)
         length = None if given is None else geometry.distance(given, "--length")
         fit = self._fit(name, network, sample, covariance, length, std)
@@ -145,6 +145,9 @@ class Update:
         if (sample := self._sample(name, network)) is None:
             return None
         anomalies = sample.predicted - sample.predicted.mean(axis=0)
+        if (rank := settings.rank or 0) > 0:  # what the leading EOFs miss counts as error
+            basis = np.linalg.svd(anomalies, full_matrices=False)[0][:, :rank]
+            anomalies = basis @ (basis.T @ anomalies)
         raw = anomalies.T @ anomalies / (len(anomalies) - 1)
         embedding = geometry.places(sample.positions).embedding()
         distance = cdist(embedding, embedding)
@@ -179,7 +182,7 @@ class Update:
         geometry = self.geometries[name]
         extent = np.linalg.norm(np.ptp(geometry.places(network.positions).embedding(), axis=0))
         least = geometry.spacing * (0.5 if len(network.predicted) == 1 else 1.5)
-        return np.geomspace(least, max(extent, 16 * least), 13)
+        return np.geomspace(least, max(float(extent), 16 * least), 13)
 
     def _sample(self, name: str, network: Network) -> Network | None:
         """The observations from which statistics are estimated. Withheld ones have no say."""
