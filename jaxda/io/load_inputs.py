@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxda.errors import InputError
+from jaxda.io import netcdf
 from jaxda.io.decoding import read_lines
 from jaxda.io.messages import listed, printable, quoted
+from jaxda.io.observations.names import role_of
 
 MAX_SETTINGS_BYTES = 20_000_000
 MAX_NUMBERS = 1_000_000_000
@@ -63,45 +65,64 @@ def run_python(path: Path) -> types.ModuleType:
 
 def read_state(path: Path, names: Mapping[str, str] | None, member_dim: str | None) -> StoredState:
     """A background from NetCDF. `names` maps each field to its variable; the default is all."""
-    import xarray as xr
-
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_times=False) as file:
-            return _state(file, names, member_dim)
+        with netcdf.open_netcdf(path) as file:
+            return _state(file, _chosen(file, names, member_dim), member_dim)
     except InputError as error:
         raise InputError(f"{printable(path)}: {error}") from None
-    except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"Cannot read {printable(path)} as NetCDF: {printable(error)}.") from None
 
 
-def _state(file: Any, names: Mapping[str, str] | None, member_dim: str | None) -> StoredState:
-    bounds = {variable.attrs.get("bounds") for variable in file.variables.values()}
-    numeric = [n for n, v in file.data_vars.items() if v.dtype.kind in "iuf" and n not in bounds]
-    if member_dim is not None and member_dim not in file.dims:
-        raise InputError(f"there is no dimension {quoted(member_dim)}, only {listed(file.dims)}.")
+def _chosen(file: Any, names: Mapping[str, str] | None, member_dim: str | None) -> dict[str, Any]:
+    """Each field's variable."""
+    if member_dim is not None and member_dim not in file.dimensions:
+        raise InputError(f"there is no dimension {quoted(member_dim)}: {listed(file.dimensions)}.")
+    others = set(file.dimensions)
+    for variable in file.variables.values():
+        for kind in ("bounds", "coordinates", "grid_mapping"):
+            others.update(netcdf.attribute(variable, kind).split())
+    data = {n: v for n, v in file.variables.items() if netcdf.is_numeric(v) and n not in others}
     if names is None:
-        names = {n: n for n in numeric if member_dim is None or member_dim in file[n].dims}
-    if absent := [name for name in names.values() if name not in numeric]:
-        raise InputError(f"there is no variable {quoted(absent[0])}, only {listed(numeric)}.")
+        names = {n: n for n, v in data.items() if member_dim in (None, *v.dimensions)}
+    if absent := [name for name in names.values() if name not in data]:
+        raise InputError(f"there is no variable {quoted(absent[0])}, only {listed(data)}.")
     if not names:
         raise InputError("it holds no variable of numbers.")
-    if (count := sum(math.prod(file[name].shape) for name in names.values())) > MAX_NUMBERS:
+    if (count := sum(math.prod(data[name].shape) for name in names.values())) > MAX_NUMBERS:
         raise InputError(f"it holds {count:,} numbers, and the limit is {MAX_NUMBERS:,}.")
-    largest = max((file[name] for name in names.values()), key=lambda variable: variable.size)
-    axes = [axis for axis in largest.dims if axis != member_dim and file.sizes[axis] > 1]
-    fields = {}
-    for field, name in names.items():
-        variable = file[name].squeeze([d for d in file[name].dims if file.sizes[d] == 1])
-        if member_dim is not None and member_dim not in variable.dims:
-            raise InputError(f"{quoted(name)} has no members along {quoted(member_dim)}.")
-        order = [axis for axis in (member_dim, *axes) if axis in variable.dims]
-        fields[field] = variable.transpose(*order, ...).values.astype(float)
+    return {field: data[name] for field, name in names.items()}
+
+
+def _state(file: Any, variables: dict[str, Any], member_dim: str | None) -> StoredState:
+    def long_axes(variable: Any) -> list[str]:
+        return [axis for axis in variable.dimensions if len(file.dimensions[axis]) != 1]
+
+    largest = max(variables.values(), key=lambda variable: math.prod(variable.shape))
+    axes, fields = [axis for axis in long_axes(largest) if axis != member_dim], {}
+    for field, variable in variables.items():
+        own = long_axes(variable)
+        if member_dim is not None and member_dim not in own:
+            raise InputError(f"{quoted(variable.name)} has no members along {quoted(member_dim)}.")
+        order = [own.index(axis) for axis in dict.fromkeys((member_dim, *axes)) if axis in own]
+        fields[field] = np.moveaxis(
+            netcdf.read_numbers(variable).squeeze(), order, range(len(order))
+        )
         if not np.isfinite(fields[field]).all():
-            raise InputError(f"{quoted(name)} has gaps, but a model's state must be whole.")
-    placed = all(axis in file.coords and file[axis].dtype.kind in "iuf" for axis in axes)
+            raise InputError(
+                f"{quoted(variable.name)} has gaps, but a model's state must be whole."
+            )
+    lines = [file.variables.get(axis) for axis in axes]
+    if not all(line is not None and line.ndim == 1 and netcdf.is_numeric(line) for line in lines):
+        lines = []
+    named = {_axis_name(line): line for line in lines}
     return StoredState(
         fields,
-        {field: str(file[name].attrs.get("units", "")) for field, name in names.items()},
-        {axis: file[axis].values.astype(float) for axis in axes if placed},
-        {axis: str(file[axis].attrs.get("units", "")) for axis in axes if placed},
+        {field: netcdf.attribute(variable, "units") for field, variable in variables.items()},
+        {name: netcdf.read_numbers(line) for name, line in named.items()},
+        {name: netcdf.attribute(line, "units") for name, line in named.items()},
     )
+
+
+def _axis_name(line: Any) -> str:
+    """Its own, unless only its attributes say what it is."""
+    role = netcdf.coordinate_role(line)
+    return line.name if role in (None, role_of(line.name)) else role

@@ -43,7 +43,7 @@ def test_the_result_is_the_kalman_filters_and_every_row_is_accounted_for(tmp_pat
         file.write(f"3,1.0,{values[2, 0]}\n-1,1.0,0\n13,1.0,0\n4,,0\n5,3.0,\n")
     outcome = command("run", tmp_path)
     assert outcome.exit_code == 0
-    assert "The run diverged" in outcome.stderr  # the values are noise, twice as large as `error`
+    assert "diverged" not in outcome.stderr
     result = jaxda.load(tmp_path / "out")
     forecast, mean, std = map(np.array, zip(*kalman(values), strict=True))
     np.testing.assert_allclose(result["mean"], mean, atol=1e-12)
@@ -60,6 +60,9 @@ def test_the_result_is_the_kalman_filters_and_every_row_is_accounted_for(tmp_pat
     rejected = pd.read_csv(tmp_path / "out/result.csv")
     assert rejected["row"].tolist() == [26, 27, 28, 29, 30]
     assert rejected["departure"][0] == pytest.approx(values[2, 0] - H[0] @ forecast[2])
+
+    edit(tmp_path / "run.toml", "error = 0.5", "error = 0.05")  # far below the values' scatter
+    assert "Warning: The run diverged" in command("run", tmp_path).stderr
 
     earlier = contents(tmp_path / "out")
     edit(tmp_path / "model.py", "decay *", "jnp.where(t < 2, decay, jnp.nan) *")
@@ -90,6 +93,13 @@ def test_a_numpy_model_runs_as_external(tmp_path):
     error = result["members"][-1].mean("member") - mean
     assert (abs(error) < 6 * std / 2000**0.5).all()
     np.testing.assert_array_equal(result["members"][-1], result["final_members"])
+    edit(
+        tmp_path / "run.toml",
+        "mean = [1, 0, 0, 0]\nstd = 1.0",
+        'file = "out/result.nc"\nmember_dim = "member"\nvariables = {state = "final_members"}',
+    )
+    onward = setup_of(tmp_path).problem.background
+    np.testing.assert_array_equal(onward.members, result["final_members"])
     assert "no derivatives" in command("check", tmp_path).stderr
 
 
