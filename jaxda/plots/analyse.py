@@ -104,6 +104,7 @@ def _draw_map(
     colours: dict[str, Any],
     unit: str,
 ) -> None:
+    axes.locator_params(axis="x", nbins=6)
     axes.set_facecolor((GREY, 0.3))
     mesh = axes.pcolormesh(coordinates[1], coordinates[0], values, shading="nearest", **colours)
     size = float(np.clip(4000 / sites.shape[1], 2, 25))

@@ -20,6 +20,7 @@ from jaxda.core.covariance.kernels import Matern, SquaredExponential
 from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.driver import assimilate
 from jaxda.core.method import Method
+from jaxda.core.neighbours import compact_order
 from jaxda.core.observations import Observations
 from jaxda.core.places import Points
 from jaxda.core.problem import Problem
@@ -35,7 +36,8 @@ MOST_CONTROLS = 2000
 
 _REACH = {"gaussian": 5.0, "matern": 9.0, "exponential": 12.0}  # lengths, to a correlation of 1e-5
 _ALL_AT_ONCE = 10_000_000  # places × observations
-_NUMBERS_AT_ONCE = 4_000_000
+_NUMBERS_AT_ONCE = 2_000_000
+_NEGLIGIBLE = 1e-5  # a control's share of the background's error, at places far from it
 _MOST_ROOT_ENTRIES = 30_000_000
 
 
@@ -124,13 +126,16 @@ def _minimise(b: Covariance, positions: np.ndarray, d: np.ndarray, error: np.nda
     weights = inverse @ np.asarray(control.mean)
     share, directions = np.linalg.eigh(np.eye(rank) - np.asarray(control.covariance.to_dense()))
     explaining = inverse @ (directions * np.sqrt(np.maximum(share, 0)))
+    sizes = np.linalg.norm(explaining, axis=1)
     step = min(n, _NUMBERS_AT_ONCE // rank)
-    mean, std = np.empty(n), np.empty(n)
+    mean, std, order = np.empty(n), np.empty(n), compact_order(positions, step)
     for start in range(0, n, step):
-        rows = np.minimum(np.arange(start, start + step), n - 1)
+        rows = order[np.minimum(np.arange(start, start + step), n - 1)]
         cross = np.asarray(block(b, rows, pivots))
         mean[rows] = cross @ weights
-        std[rows] = np.sqrt(np.maximum(1 - np.sum((cross @ explaining) ** 2, axis=1), 0))
+        near = cross.max(axis=0) * sizes > _NEGLIGIBLE
+        explained = np.sum((cross[:, near] @ explaining[near]) ** 2, axis=1)
+        std[rows] = np.sqrt(np.maximum(1 - explained, 0))
     note = (
         f"{rank} control variables left up to {unresolved.max():.1%} of the background's variance "
         "unresolved, which was added to the observations' error"
