@@ -138,7 +138,7 @@ def _minimise(b: Covariance, positions: np.ndarray, d: np.ndarray, error: np.nda
         std[rows] = np.sqrt(np.maximum(1 - explained, 0))
     note = (
         f"{rank} control variables left up to {unresolved.max():.1%} of the background's variance "
-        "unresolved, which was added to the observations' error"
+        "unresolved, which was added to the observations' error. --method oi has no such limit"
     )
     return Increment(mean, std, note if unresolved.max() > 1e-3 else "")
 
