@@ -119,9 +119,15 @@ def in_batches(rows: Float[Array, "k m"], most: int) -> Float[Array, "batches si
     return jnp.pad(rows, ((0, batches * size - len(rows)), (0, 0))).reshape(batches, size, -1)
 
 
-def map_rows(function: Callable[[Array], Array], rows: Float[Array, "k m"], most: int) -> Array:
+def map_rows(function: Callable[[Array], Any], rows: Float[Array, "k m"], most: int) -> Any:
     """`vmap`, over at most `most` rows at a time."""
     if len(rows) <= most:
         return jax.vmap(function)(rows)
     images = jax.lax.map(jax.vmap(function), in_batches(rows, most))
-    return images.reshape(-1, images.shape[-1])[: len(rows)]
+    return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[: len(rows)], images)
+
+
+def tabulate(linear: Callable[[Vector], Any], size: int, most: int) -> Callable[[Vector], Any]:
+    """The same linear map, run once for each unknown and from then on a product with a table."""
+    tables = map_rows(linear, jnp.eye(size), most)
+    return lambda step: jax.tree.map(lambda table: jnp.tensordot(step, table, 1), tables)

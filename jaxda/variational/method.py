@@ -19,7 +19,7 @@ from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.system import System
 from jaxda.linalg.roots import safe_sqrt
-from jaxda.variational.cost import Cost, Linear, Vector, linearise
+from jaxda.variational.cost import Cost, Linear, Vector, linearise, tabulate
 from jaxda.variational.curvature import Curvature, Spread, invert_hessian, propagate
 from jaxda.variational.minimizer import HISTORY, Minimizer, choose, minimize
 from jaxda.variational.misfit import make_misfit, misfit_width
@@ -114,7 +114,7 @@ class Variational(Method):
         slots, stops = prepared.cycles.shape[1], prepared.begins.shape[1] + 1
         control, residual = covariance.noise_size + errors, slots * misfit_width(system)
         sizes = Sizes(
-            n, control, residual, control + residual + (slots + stops) * n, self.max_memory
+            n, control, residual, control + residual + max(slots, stops) * n, self.max_memory
         )
         minimizer = self.minimizer or default_minimizer(
             sizes,
@@ -185,19 +185,25 @@ class Variational(Method):
         self, workspace: Workspace, cost: Cost, linear: Linear
     ) -> tuple[Curvature, Spread]:
         *zeros, r, states = jax.tree.map(jnp.zeros_like, linear.value)
+        sizes = workspace.sizes
+
+        def tangent(step: Vector) -> tuple[Array, Array, Array]:
+            return linear.tangent(step)[:3]
+
+        if workspace.rank == sizes.control and sizes.tangents_fit:
+            tangent = tabulate(tangent, sizes.control, sizes.batch)  # type: ignore[assignment]
         of_residual = Linear(
             r.ravel(),
-            lambda step: linear.tangent(step)[2].ravel(),
+            lambda step: tangent(step)[2].ravel(),
             lambda weights: linear.adjoint((*zeros, weights.reshape(r.shape), states)),
         )
-        sizes = workspace.sizes
         curvature = invert_hessian(cost, of_residual, workspace.rank, sizes.jacobian_fits)
         rows, weights, fixed = curvature.root, jnp.ones((workspace.rank, 2)), 0.0
         if curvature.basis is not None:
             more, weight, fixed = self._rows(workspace, curvature)
             rows = jnp.concatenate([rows, more])
             weights = jnp.concatenate([weights, jnp.zeros((len(more), 2)).at[:, 0].set(weight)])
-        spread = propagate(lambda step: linear.tangent(step)[:3], rows, weights, sizes.batch)
+        spread = propagate(tangent, rows, weights, sizes.batch)
         return curvature, spread._replace(variance=jnp.maximum(spread.variance + fixed, 0.0))
 
     def gather(self, system: System, workspace: Workspace, carry: Carry, reports: Report) -> Report:

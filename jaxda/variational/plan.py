@@ -48,6 +48,11 @@ class Sizes:
         return max(10, min(_PROBES, self.room // self.control))
 
     @property
+    def tangents_fit(self) -> bool:
+        """Whether the tangent of every unknown can be kept, in place of running it again."""
+        return self.control <= 2 * self.residual and self.control * self.run <= 4 * self.room
+
+    @property
     def jacobian_fits(self) -> bool:
         return self.control * self.residual <= self.room
 

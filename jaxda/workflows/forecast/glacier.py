@@ -22,6 +22,7 @@ from jaxda.workflows.inversion.setup import Setup
 _CLEARANCE = 1.0  # m: grounded ice starts at least this far above flotation
 _CAVITY = 10.0  # m: the least water under the shelf
 _UNKNOWN_CAVITY = 200.0
+_ICE_PLAIN = 5.0  # m above the shelf's usual freeboard
 _NEGLIGIBLE = 0.005  # of the speed: a deformation that is not worth matching
 _MOST_ENHANCEMENT = 5.0
 
@@ -74,7 +75,13 @@ def _site(setup: Setup) -> tuple[_Site, list[str]]:
     afloat, index = grid.afloat, np.arange(grid.x.size)
     base = grid.surface - grid.thickness
     freeboard = grid.surface - (1 - ice.density / ice.water_density) * grid.thickness
-    sea_level = float(freeboard[afloat][0]) if afloat.any() else 0.0
+    sea_level, plain = 0.0, 0
+    if afloat.any():
+        # Ice that stands too high to float is held by its fitted drag, as if it touched the bed.
+        low = afloat & (freeboard <= np.median(freeboard[afloat]) + _ICE_PLAIN)
+        first = int(np.argmax(low))
+        sea_level, plain = float(freeboard[first]), int(afloat[:first].sum())
+        afloat = afloat & (index >= first)
     floor = base - _UNKNOWN_CAVITY if profile.bed is None else _on_nodes(setup, profile.bed)
 
     def nearest(kind: np.ndarray) -> Array:
@@ -96,9 +103,11 @@ def _site(setup: Setup) -> tuple[_Site, list[str]]:
     notes = [f"The upstream end keeps its flux, and the downstream end keeps {end}."]
     if abs(sea_level) >= 1:
         notes.append(
-            f"Sea level is taken at {sea_level:+.0f} m, where the ice floats at its measured "
-            "grounding line. That allows for firn and for errors in the geometry."
+            f"Sea level is taken at {sea_level:+.0f} m, at which the measured shelf floats. That "
+            "allows for firn and for errors in the geometry."
         )
+    if plain:
+        notes.append(f"The first {plain} nodes of the shelf stand too high, and start grounded.")
     for missing, consequence in (
         (mass_balance is None, "no mass balance, so it is taken as zero"),
         (width is None, "no width, so the flow does not converge and no sea level is given"),

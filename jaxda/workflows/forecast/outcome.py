@@ -183,7 +183,9 @@ def _drift_note(summary: dict[str, Any]) -> str:
             f"the observed trend is {summary['mean_observed_trend']:+.2g} "
             f"({summary['rms_observed_trend']:.2g} RMS)"
         )
+    observed = summary.get("mean_observed_trend", 0.0)
+    far = abs(summary["mean_drift"] - observed) > max(2.0, abs(observed))  # m/yr
     return (
         f"At the start the grounded surface drifts by {own}, and {seen}. Drift that is not "
         "observed is an error of the model or the data, and it goes into the forecast."
-    )
+    ) + far * " Here it is so large that the forecast shows little else: see --correct-drift."

@@ -1,11 +1,7 @@
 """The posterior of the flow, and its values at the profile's own rows."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +13,12 @@ from jaxda.core.problem import Problem
 from jaxda.core.result import Result
 from jaxda.variational.gauss_newton import GaussNewton
 from jaxda.variational.var3d import Var3D
+from jaxda.workflows.compiling import quick_jit
 from jaxda.workflows.inversion.operator import Flow, SpeedOperator
 from jaxda.workflows.inversion.setup import Setup
 from jaxda.workflows.inversion.smoothing import Floats, Mask
 
-_TOLERANCE = 0.25  # posterior standard deviations, over all the unknowns together
-_QUICK_COMPILATION = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_TOLERANCE = 0.25
 
 
 class Posterior(NamedTuple):
@@ -34,18 +30,7 @@ class Posterior(NamedTuple):
 def find_posterior(setup: Setup) -> Posterior:
     """Minimise by `Var3D`, and carry the inverse Hessian over to the flow."""
     minimizer = GaussNewton(max_iterations=setup.settings.max_iterations, tolerance=_TOLERANCE)
-    return _compiled_solve()(setup.problem, setup.operator, Var3D(minimizer=minimizer))
-
-
-@cache
-def _compiled_solve() -> Callable[..., Posterior]:
-    """The run is spent in LAPACK, and is far shorter than an optimising compilation."""
-    options = {}
-    for name, value in _QUICK_COMPILATION.items() if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):  # not every version of XLA has them
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
-            options[name] = value
-    return eqx.filter_jit(_solve, compiler_options=options)  # type: ignore[call-overload]
+    return quick_jit(_solve)(setup.problem, setup.operator, Var3D(minimizer=minimizer))
 
 
 def _solve(problem: Problem, operator: SpeedOperator, method: Var3D) -> Posterior:

@@ -48,6 +48,7 @@ class Case:
             A setting may be a function of the others.
         units: of the fields, the axes and "time". What is left out has none.
         options: the keywords of `build` that a user may set.
+        brief: whether a run is much shorter than its compilation.
     """
 
     description: str
@@ -58,6 +59,7 @@ class Case:
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     most_cycles: int = 1_000_000
     options: tuple[str, ...] = ()
+    brief: bool = False
 
 
 @jax.jit(static_argnames=("every", "count"))

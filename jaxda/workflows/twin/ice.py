@@ -195,6 +195,7 @@ def _case(description: str, build: Any, *, reach: float, relaxation: int, most: 
         units={"time": "yr", "distance": "m", "thickness": "m", "bed": "m"},
         most_cycles=most,
         options=("thin",),
+        brief=True,
     )
 
 

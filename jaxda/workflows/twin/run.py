@@ -23,6 +23,7 @@ from jaxda.core.state import Layout, State
 from jaxda.core.status import Status
 from jaxda.errors import InputError, JaxdaWarning
 from jaxda.variational.method import Variational
+from jaxda.workflows.compiling import quick_jit
 from jaxda.workflows.twin.cases import CASES
 from jaxda.workflows.twin.experiment import Case, Experiment
 from jaxda.workflows.twin.methods import ALIASES, METHODS, configure
@@ -128,7 +129,7 @@ def run_twin(
     runs = {}
     for method, (problem, solver) in configured.items():
         progress(f"Running {method}")
-        runs[method] = _run(problem, solver, method_key, settings[method])
+        runs[method] = _run(problem, solver, method_key, settings[method], case.brief)
     free = free_run(experiment.problem)
     truth, background = _fields(experiment.truth), _fields(free.states)
     return Twin(name, case, seed, experiment, free.times, truth, background, runs)
@@ -164,7 +165,6 @@ def _settle(tuned: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     }
 
 
-@eqx.filter_jit
 def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[Any, ...]:
     result = assimilate(problem, method, key=key, throw=False)
     chi_squared = None
@@ -173,9 +173,12 @@ def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[Any,
     return result.mean, result.std, result.status, chi_squared, result.final
 
 
-def _run(problem: Problem, method: Method, key: PRNGKeyArray, settings: Mapping[str, Any]) -> Run:
+def _run(
+    problem: Problem, method: Method, key: PRNGKeyArray, settings: Mapping[str, Any], brief: bool
+) -> Run:
     begin = time.perf_counter()
-    compiled = _estimate.lower(problem, method, key).compile()  # type: ignore[attr-defined]
+    estimate: Any = quick_jit(_estimate) if brief else eqx.filter_jit(_estimate)
+    compiled = estimate.lower(problem, method, key).compile()
     middle = time.perf_counter()
     mean, std, status, chi_squared, final = jax.block_until_ready(compiled(problem, method, key))
     seconds = time.perf_counter() - middle
