@@ -1,5 +1,6 @@
 """The Kalman smoother: the filter, then one pass backwards."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -50,22 +51,29 @@ class KalmanSmoother(KalmanFilter):
         fields, means = reports.fields, reports.fields["mean"]
         starts = jnp.concatenate([workspace.first.mean[None], means[:-1]])
         records = (starts, fields["forecast_mean"], fields["forecast_std"], reports.trail)
-        shift, variance = _smooth(_Filtered(self, system, workspace, *records))
+        run = _Filtered(self, system, workspace, *records)
+        shift, variance = _smooth(
+            eqx.filter_closure_convert(lambda: _adjoint_form(run)),
+            eqx.filter_closure_convert(lambda: _root_form(run)),
+        )
         smoothed = {"mean": system.dynamics.clip(means + shift), "std": safe_sqrt(variance)}
         return reports._replace(fields=fields | smoothed)
 
 
 @eqx.filter_custom_jvp
-def _smooth(run: _Filtered) -> tuple[Array, Array]:
-    """What later observations add to each analysis, and the variances that remain."""
-    smoothed, accurate = _adjoint_form(run)
-    return replace_if(~accurate, lambda: _root_form(run), smoothed)
+def _smooth(adjoint_form: Callable[[], Any], root_form: Callable[[], Any]) -> tuple[Array, Array]:
+    """What later observations add to each analysis, and the variances that remain.
+
+    Both forms must hold their arrays as leaves, those that a model or operator closes over too.
+    """
+    smoothed, accurate = adjoint_form()
+    return replace_if(~accurate, root_form, smoothed)
 
 
 @_smooth.def_jvp
 def _smooth_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # The links have no derivative where P is singular. The adjoint form has one everywhere.
-    _, change = eqx.filter_jvp(lambda run: _adjoint_form(run)[0], primals, tangents)
+    _, change = eqx.filter_jvp(lambda form: form()[0], primals[:1], tangents[:1])
     return _smooth(*primals), change
 
 

@@ -164,6 +164,23 @@ def test_gradient_with_a_singular_covariance_and_a_missing_correlated_value():
     np.testing.assert_allclose(both(point)[1], expected, rtol=1e-6)
 
 
+def test_smoother_gradient_for_what_the_model_and_operator_close_over():
+    def score(settings):
+        values, unit = [0.3, -0.2, 0.5], jaxda.Diagonal(std=1.0)
+        problem = jaxda.Problem(
+            lambda x, t: settings[0] * jnp.sin(x),
+            1.0,
+            background=jaxda.Gaussian(0.4, unit),
+            observations=jaxda.Observations([1, 2, 3], values, lambda x: settings[1] * x, unit),
+        )
+        result = jaxda.assimilate(problem, SMOOTHER)
+        return jnp.sum(result.mean + result.std)
+
+    both, point = jax.jit(jax.value_and_grad(score)), np.array([0.9, 1.3])
+    expected = central_differences(lambda x: both(x)[0], point)
+    np.testing.assert_allclose(both(point)[1], expected, rtol=1e-6)
+
+
 def stay(x, t):
     return x
 
