@@ -84,10 +84,12 @@ def fields_of(tree: Any) -> Fields:
 
 def shaped_like(tree: Any, fields: Fields) -> Any:
     """The inverse of `fields_of`."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        jnp.asarray(field.reshape(np.shape(leaf)).astype(np.asarray(leaf).dtype))
-        for leaf, field in zip(leaves, fields, strict=True)
+    remaining = iter(fields)
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(
+            next(remaining).reshape(np.shape(leaf)).astype(np.asarray(leaf).dtype)
+        ),
+        tree,
     )
 
 

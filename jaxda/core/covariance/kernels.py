@@ -243,5 +243,10 @@ class SquaredExponential(_Kernel):
 
     separable: ClassVar[bool] = True
 
+    def __init__(
+        self, places: Points, *, std: ArrayLike, length: Length, longest: Length | None = None
+    ) -> None:
+        super().__init__(places, std=std, length=length, longest=longest)
+
     def _correlation(self, squared: Any, xp: Any) -> Any:
         return xp.exp(-squared / 2)

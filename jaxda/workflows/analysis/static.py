@@ -61,7 +61,7 @@ class Pick(eqx.Module):
 def correlation(name: str, positions: np.ndarray) -> Covariance:
     """Between positions that are measured in correlation lengths."""
     if name == "gaussian":
-        return SquaredExponential(Points(positions), std=1.0, length=1.0)  # type: ignore[call-arg, arg-type]
+        return SquaredExponential(Points(positions), std=1.0, length=1.0)
     return Matern(
         Points(positions), std=1.0, length=1.0, smoothness=1.5 if name == "matern" else 0.5
     )
