@@ -111,7 +111,8 @@ class Result(eqx.Module):
             variables["log_likelihood"] = (runs, np.asarray(self._log_likelihood))
         for kind, state in self._fields.items():
             leading = [*runs, "time", *(["member"] if kind == "members" else [])]
-            names = Layout.of(state).names
+            # NetCDF allows no slash in a name.
+            names = tuple(name.replace("/", "_") for name in Layout.of(state).names)
             for field, leaf in zip(names, jax.tree.leaves(state), strict=True):
                 name = kind if names == ("state",) else f"{field}_{kind}"
                 dimensions = leading + _axes(f"{field}_index", leaf.ndim - len(leading))

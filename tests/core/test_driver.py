@@ -159,6 +159,17 @@ def test_a_pytree_state_keeps_its_shape_in_the_result():
         _ = result.std
 
 
+def test_a_field_with_a_slash_in_its_name_can_be_written(tmp_path):
+    unit = jaxda.Diagonal(std=1.0)
+    own = jaxda.Problem(
+        background=jaxda.Gaussian({"layer/weights": np.ones(2)}, unit),
+        observations=jaxda.Observations([0.0], [[1.0, 1.0]], error=unit),
+    )
+    dataset = jaxda.assimilate(own, FREE, keep="mean").to_xarray()
+    dataset.to_netcdf(tmp_path / "result.nc")
+    assert dataset["layer_weights_mean"].values.tolist() == [[1.0, 1.0]]
+
+
 def test_importing_changes_nothing():
     program = """
 import sys, jax
