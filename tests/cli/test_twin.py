@@ -37,6 +37,12 @@ def test_a_comparison_and_a_failure_that_keeps_it(tmp_path):
     assert all((tmp_path / name).read_bytes() == content for name, content in before.items())
 
 
+def test_incremental_4dvar_needs_no_hyphen(tmp_path):
+    run = twin(tmp_path, "lorenz63", "--method", "incremental4dvar", "--cycles", "2")
+    assert run.exit_code == 0, run.output
+    assert json.loads((tmp_path / "summary.json").read_text())["method"] == "incremental-4dvar"
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -50,6 +50,7 @@ ALIASES: dict[str, str] = {
     "4d-var": "4dvar",
     "incremental": "incremental-4dvar",
     "i4dvar": "incremental-4dvar",
+    "incremental4dvar": "incremental-4dvar",
     "incrementalvar4d": "incremental-4dvar",
 }
 
