@@ -22,6 +22,7 @@ class Code(enum.IntEnum):
     STALLED = 2
     MET_NAN = 3
     RANK_TOO_LOW = 7
+    POOR_FIT = 8
     INFINITE_OBSERVATION = 10
     FORECAST_NOT_FINITE = 11
     OPERATOR_NOT_FINITE = 12
@@ -45,6 +46,9 @@ _CAUSES = {
     Code.RANK_TOO_LOW: "the mean is sound, but the rank is too low to trust the uncertainty: the "
     "observations inform more directions than were kept, so `std` is too large. Raise `rank`, or "
     "give rank=0 to do without",
+    Code.POOR_FIT: "the minimum fits the observations far worse than their errors allow, so it may "
+    "be only a local one. Shorten the `window` or improve the background, unless the errors are "
+    "understated",
     Code.UNDETERMINED: "the observations do not determine the whole state, as they must when "
     "there is no background",
     Code.INFINITE_OBSERVATION: "an observation is infinite. Use NaN for a missing value",

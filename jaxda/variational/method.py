@@ -24,7 +24,7 @@ from jaxda.variational.curvature import Curvature, Spread, invert_hessian, propa
 from jaxda.variational.minimizer import HISTORY, Minimizer, choose, minimize
 from jaxda.variational.misfit import make_misfit, misfit_width
 from jaxda.variational.objective import Path, make_cost
-from jaxda.variational.outcome import laplace, slot_codes, worse_code
+from jaxda.variational.outcome import doubt_minimum, laplace, slot_codes, worse_code
 from jaxda.variational.plan import Sizes, as_minimizer, choose_rank, default_minimizer, with_limits
 from jaxda.variational.windows import Length, Window, make_windows
 from jaxda.variational.workspace import Carry, Estimate, Workspace
@@ -158,10 +158,8 @@ class Variational(Method):
         linear = linearise(outputs, v, workspace.forward_mode) if workspace.rank else None
         *_, r, states = outputs(v) if linear is None else linear.value
 
-        fields = {
-            "mean": states[window.stops],
-            "forecast_mean": path(jnp.zeros_like(v))[0][window.stops],
-        }
+        forecasts = path(jnp.zeros_like(v))[0][window.stops]
+        fields = {"mean": states[window.stops], "forecast_mean": forecasts}
         share = misfit.counts.astype(float) / jnp.maximum(jnp.sum(misfit.counts), 1).astype(float)
         chi_squared = jnp.sum(r**2, axis=1) + share * (v @ (cost.weight * v))
         timed = {"chi_squared": chi_squared, "observations": misfit.counts}
@@ -173,6 +171,9 @@ class Variational(Method):
             first, last = first._replace(rows=spread.first), last._replace(rows=spread.last)
             log_likelihood, basis = laplace(chi_squared, curvature, misfit), curvature.basis
             code = worse_code(code, curvature.code, spread.variance)
+        if window.steps and system.dynamics.bounds is None:
+            before = misfit.residual(forecasts)
+            code = doubt_minimum(code, jnp.sum(chi_squared), before, r, jnp.sum(misfit.counts))
         fields |= self._fixed_fields(workspace, len(r))
         codes = slot_codes(fields["mean"], r, misfit, code)
         carry = Carry(states[window.onward], choose(cycle == 0, first, carry.first), last, basis)

@@ -27,6 +27,20 @@ def worse_code(search: Array, hessian: Array, variance: Array) -> Array:
     )
 
 
+def doubt_minimum(
+    code: Array, chi_squared: Array, before: Array, after: Array, count: Array
+) -> Array:
+    """Advise of a poor fit, unless the problem is linear and so has no other minimum.
+
+    In a linear problem χ² is the product of the residuals `before` and `after` the analysis.
+    """
+    count = count.astype(float)
+    poor = chi_squared > jnp.maximum(3 * count, count + 10 * jnp.sqrt(2 * count))
+    nonlinear = jnp.abs(jnp.sum(before * after) - chi_squared) > 0.1 * chi_squared
+    sound = (code == int(Code.SUCCESS)) | (code == int(Code.RANK_TOO_LOW))
+    return first_code((sound & poor & nonlinear, Code.POOR_FIT), otherwise=code)
+
+
 def slot_codes(states: Array, r: Array, misfit: Misfit, code: Array) -> Array:
     """One for each slot. A minimiser that fails at its start returns it, so these are forecasts."""
     lost, unseen = (~jnp.all(jnp.isfinite(table), axis=1) for table in (states, r))

@@ -31,6 +31,17 @@ def test_incremental_and_full_4dvar_reach_the_same_minimum(model, size, every, c
         close(full.initial.covariance.to_dense(), np.linalg.inv(fit.jac.T @ fit.jac), 1e-6)
 
 
+def test_a_local_minimum_is_doubted():
+    outcomes = set()
+    for seed in range(8):
+        problem, truth = window(Lorenz63(), 3, 10, 30, spread=6.0, seed=seed)
+        result = jaxda.assimilate(problem, jaxda.Var4D(rank=0), throw=False)
+        lost = np.std(result.mean - truth[1:]) > 2
+        assert lost == (result.status.message != "success")
+        outcomes.add("only a local one" in result.status.message)
+    assert outcomes == {True, False}
+
+
 def test_the_preconditioner_saves_inner_iterations():
     problem, _ = window(Lorenz96(), 40, 2, 5)
     methods = (jaxda.IncrementalVar4D(), jaxda.IncrementalVar4D(precondition=False, rank=0))

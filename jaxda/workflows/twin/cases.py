@@ -43,6 +43,7 @@ CASES = {
         burn_in=16.0,
         tuned={
             "etkf": {"members": 10, "inflation": 1.04, "rotation": True},
+            "letkf": {"members": 10, "inflation": 1.04, "rotation": True, "half_width": 1.0},
             "enkf": {"members": 100, "inflation": 1.01},
             "ensrf": {"members": 10, "inflation": 1.07, "rotation": True},
             "seek": {"inflation": 2.3},
