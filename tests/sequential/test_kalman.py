@@ -241,12 +241,12 @@ def test_float32_with_a_vague_prior_and_sharp_duplicate_observations():
         single, covariance = run()
     assert single.mean.dtype == np.float32
     # The first two forecasts have a std of 1e3, which smoothing shrinks by 1e7. That is all the
-    # digits that float32 has, so what is left there is the round-off of 1e3.
-    np.testing.assert_allclose(single.mean[:2], exact.mean[:2], atol=1e3 * 4 * 2.0**-23)
+    # digits that float32 has, so the round-off of 1e3 is left until the filter has forgotten it.
+    np.testing.assert_allclose(single.mean, exact.mean, atol=1e3 * 4 * 2.0**-23)
     np.testing.assert_allclose(np.log10(single.std[0] / exact.std[0]), 0, atol=0.3)
     np.testing.assert_allclose(single.std[1:], exact.std[1:], rtol=0.01)
     np.testing.assert_allclose(single.forecast_std, exact.forecast_std, rtol=0.01)
-    assert np.abs((single.mean - exact.mean) / exact.std)[2:].max() < 0.1
+    assert np.abs((single.mean - exact.mean) / exact.std)[50:].max() < 0.01
     assert (covariance == covariance.T).all()
     assert np.linalg.eigvalsh(covariance).min() > 0
 
