@@ -3,6 +3,7 @@
 import typer
 
 from jaxda.cli.analyse import analyse
+from jaxda.cli.cache import keep_compiled_programs
 from jaxda.cli.check import check
 from jaxda.cli.example import example
 from jaxda.cli.invert import invert
@@ -21,4 +22,5 @@ for command in (invert, twin, analyse, run, check, example):
 
 
 def main() -> None:
+    keep_compiled_programs()
     app()
