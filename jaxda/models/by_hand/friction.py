@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from jaxda.errors import InputError
-from jaxda.models.by_hand._runge_kutta import Vector
+from jaxda.models.by_hand.runge_kutta import Vector
 
 
 class Stream(NamedTuple):

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from jaxda.models.by_hand import _runge_kutta as rk4
-from jaxda.models.by_hand._runge_kutta import Vector
+from jaxda.models.by_hand import runge_kutta
+from jaxda.models.by_hand.runge_kutta import Vector
 
 SIGMA, RHO, BETA = 10.0, 28.0, 8 / 3
 
@@ -52,16 +52,16 @@ def tendency_adjoint(
 
 def step(x: Vector, *, dt: float = 0.01, **constants: float) -> Vector:
     """M(x), one RK4 step. The constants are `sigma`, `rho` and `beta`."""
-    return rk4.step(partial(tendency, **constants), x, dt)
+    return runge_kutta.step(partial(tendency, **constants), x, dt)
 
 
 def tangent(x: Vector, dx: Vector, *, dt: float = 0.01, **constants: float) -> Vector:
     """M′(x) dx, for the step that starts at x."""
     f, f_tangent = partial(tendency, **constants), partial(tendency_tangent, **constants)
-    return rk4.tangent(f, f_tangent, x, dx, dt)
+    return runge_kutta.tangent(f, f_tangent, x, dx, dt)
 
 
 def adjoint(x: Vector, weights: Vector, *, dt: float = 0.01, **constants: float) -> Vector:
     """M′(x)ᵀ weights, for the step that starts at x."""
     f, f_adjoint = partial(tendency, **constants), partial(tendency_adjoint, **constants)
-    return rk4.adjoint(f, f_adjoint, x, weights, dt)
+    return runge_kutta.adjoint(f, f_adjoint, x, weights, dt)

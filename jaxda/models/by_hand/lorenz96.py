@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxda.errors import InputError
-from jaxda.models.by_hand import _runge_kutta as rk4
-from jaxda.models.by_hand._runge_kutta import Vector
+from jaxda.models.by_hand import runge_kutta
+from jaxda.models.by_hand.runge_kutta import Vector
 
 # With r = _ring(x), r[BACK2] holds x[i − 2] for every i, and so on. It is cheaper than np.roll.
 BACK2, BACK1, NEXT1, NEXT2 = slice(0, -4), slice(1, -3), slice(3, -1), slice(4, None)
@@ -39,19 +39,23 @@ def tendency_adjoint(x: Vector, weights: Vector) -> Vector:
 
 def step(x: Vector, *, dt: float = 0.05, forcing: float | Vector = 8.0) -> Vector:
     """M(x), one RK4 step."""
-    return rk4.step(lambda x: tendency(x, forcing), _checked(x), dt)
+    return runge_kutta.step(lambda x: tendency(x, forcing), _checked(x), dt)
 
 
 def tangent(x: Vector, dx: Vector, *, dt: float = 0.05, forcing: float | Vector = 8.0) -> Vector:
     """M′(x) dx, for the step that starts at x."""
-    return rk4.tangent(lambda x: tendency(x, forcing), tendency_tangent, _checked(x), dx, dt)
+    return runge_kutta.tangent(
+        lambda x: tendency(x, forcing), tendency_tangent, _checked(x), dx, dt
+    )
 
 
 def adjoint(
     x: Vector, weights: Vector, *, dt: float = 0.05, forcing: float | Vector = 8.0
 ) -> Vector:
     """M′(x)ᵀ weights, for the step that starts at x."""
-    return rk4.adjoint(lambda x: tendency(x, forcing), tendency_adjoint, _checked(x), weights, dt)
+    return runge_kutta.adjoint(
+        lambda x: tendency(x, forcing), tendency_adjoint, _checked(x), weights, dt
+    )
 
 
 def _checked(x: Vector) -> Vector:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxda.errors import InputError
-from jaxda.models.by_hand._runge_kutta import Vector
+from jaxda.models.by_hand.runge_kutta import Vector
 
 
 class Window(NamedTuple):
