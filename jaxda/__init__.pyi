@@ -56,5 +56,6 @@ from .variational.var4d import IncrementalVar4D as IncrementalVar4D
 from .variational.var4d import Var4D as Var4D
 from .workflows.forecast.outcome import forecast_ice as forecast_ice
 from .workflows.invert import invert as invert
+from .workflows.sweep import sweep as sweep
 
 __version__: str

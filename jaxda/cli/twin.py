@@ -7,6 +7,8 @@ import typer
 
 from jaxda.cli import console
 from jaxda.cli.forecast import ForecastOption, print_forecast
+from jaxda.cli.sweep import BatchOption, SeedsOption, numbers, one_whole_number, run_sweep
+from jaxda.errors import InputError
 
 
 def twin(
@@ -17,15 +19,28 @@ def twin(
         str | None,
         typer.Option(help="A method such as letkf or 4dvar, or several with commas, to compare."),
     ] = None,
-    members: Annotated[int | None, typer.Option(help="Size of the ensemble.")] = None,
+    members: Annotated[
+        str | None, typer.Option(metavar="INTEGER", help="Size of the ensemble.")
+    ] = None,
     cycles: Annotated[int | None, typer.Option(help="Number of observation times.")] = None,
     seed: Annotated[int, typer.Option(help="Seed of the truth, the noise and the method.")] = 0,
-    inflation: Annotated[float | None, typer.Option(help="Factor on the anomalies.")] = None,
-    half_width: Annotated[float | None, typer.Option(help="Of the Gaspari-Cohn taper.")] = None,
-    window: Annotated[int | None, typer.Option(help="Observation times in a window.")] = None,
-    static: Annotated[
-        float | None, typer.Option(help="A static B, as a multiple of the climate's covariance.")
+    seeds: SeedsOption = None,
+    inflation: Annotated[
+        str | None, typer.Option(metavar="X[,X...]", help="Factor on the anomalies.")
     ] = None,
+    half_width: Annotated[
+        str | None, typer.Option(metavar="X[,X...]", help="Of the Gaspari-Cohn taper.")
+    ] = None,
+    window: Annotated[
+        str | None, typer.Option(metavar="INTEGER", help="Observation times in a window.")
+    ] = None,
+    static: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X[,X...]", help="A static B, as a multiple of the climate's covariance."
+        ),
+    ] = None,
+    batch_size: BatchOption = None,
     thin: Annotated[
         int | None, typer.Option(help="Observe one node in this many in an ice sheet's interior.")
     ] = None,
@@ -36,6 +51,8 @@ def twin(
     """Run a twin experiment: observe a known truth, assimilate, and score the result.
 
     Settings that are left out take values tuned for the case and the method.
+
+    Several values with commas, or --seeds, make a sweep: every combination is run and scored.
     """
     console.set_precision(float32)
     if case is None:
@@ -47,25 +64,30 @@ def twin(
     from jaxda.workflows.twin.output import summarise, to_dataset
     from jaxda.workflows.twin.run import run_twin
 
-    given = {
-        "members": members,
-        "inflation": inflation,
-        "half_width": half_width,
-        "window": window,
-        "static": static,
-        "thin": thin,
-    }
     with console.plain_errors():
+        methods = [] if method is None else method.split(",")
+        lists = numbers(inflation=inflation, half_width=half_width, static=static)
+        swept = {name: values for name, values in lists.items() if len(values) > 1}
+        given = {
+            "members": one_whole_number("members", members),
+            "window": one_whole_number("window", window),
+            "thin": thin,
+            **{name: values[0] for name, values in lists.items() if name not in swept},
+        }
+        overrides = {name: value for name, value in given.items() if value is not None}
         check_output_folder(out)
+        if swept or seeds is not None:
+            if forecast:
+                raise InputError("A sweep keeps only scores, so it has nothing to --forecast from.")
+            chosen = range(seed, seed + (1 if seeds is None else seeds))
+            run_sweep(case, methods, swept, chosen, cycles, overrides, batch_size, out, float32)
+            return
+        if batch_size is not None:
+            raise InputError("--batch-size is for a sweep: give --seeds, or a list of values.")
         if forecast:
             require_ice(case)
         outcome = run_twin(
-            case,
-            [] if method is None else method.split(","),
-            cycles=cycles,
-            seed=seed,
-            overrides={name: value for name, value in given.items() if value is not None},
-            progress=console.say,
+            case, methods, cycles=cycles, seed=seed, overrides=overrides, progress=console.say
         )
         summary = summarise(outcome)
         succeeded = all(run.status for run in outcome.runs.values())

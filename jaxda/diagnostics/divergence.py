@@ -12,6 +12,7 @@ from jaxda.core.result import Result
 from jaxda.diagnostics.innovations import chi_squared
 from jaxda.errors import InputError, JaxdaWarning
 
+_WINDOW, _THRESHOLD = 20, 2.0
 _FALSE_ALARMS = 1e-3  # a run, if the assumed errors are right
 _MOST_OF_ONE_CYCLE = 5  # times the threshold, so that one gross error is not divergence
 _SPIN_UP = 0.25  # of the run
@@ -52,8 +53,8 @@ def check_divergence(
     result: Result,
     problem: Problem | None = None,
     *,
-    window: int = 20,
-    threshold: float = 2.0,
+    window: int = _WINDOW,
+    threshold: float = _THRESHOLD,
     warn: bool = True,
 ) -> Divergence:
     """Warn if the innovations stay far larger than the run expects them to be.
@@ -75,7 +76,26 @@ def check_divergence(
         raise InputError(
             "`check_divergence` reads a finished run: call it outside `jit` and `vmap`."
         )
-    times, values, counts = (each[counts > 0] for each in (result.times, values, counts))
+    found = find_divergence(result.times, values, counts, window, threshold)
+    if warn and found.diverged:
+        warnings.warn(found.message, JaxdaWarning, stacklevel=2)
+    return found
+
+
+def find_divergence(
+    times: np.ndarray,
+    values: np.ndarray,
+    counts: np.ndarray,
+    window: int = _WINDOW,
+    threshold: float = _THRESHOLD,
+    *,
+    spun_up: bool = False,
+) -> Divergence:
+    """The test of `check_divergence`, on χ² and the number of observations at each time.
+
+    With `spun_up`, the spin-up has been cut off already, so a spell at the start counts too.
+    """
+    times, values, counts = (each[counts > 0] for each in (times, values, counts))
     if not len(times):
         raise InputError("This run used no observation, so its innovations cannot be checked.")
 
@@ -94,7 +114,8 @@ def check_divergence(
             spells[-1][1] = end
         else:
             spells.append([first, end])
-    if spells and spells[0][0] < window and spells[0][1] - window <= _SPIN_UP * len(times):
+    from_start = spells and spells[0][0] < window and not spun_up
+    if from_start and spells[0][1] - window <= _SPIN_UP * len(times):
         spells = spells if spells[0][1] == len(times) else spells[1:]
 
     episodes = tuple((float(times[first]), float(times[end - 1])) for first, end in spells)
@@ -103,8 +124,6 @@ def check_divergence(
         inside = np.concatenate([np.arange(*spell) for spell in spells])
         worst = max(_typical(values[inside] / counts[inside]), ratio[inside].max())
         message = _describe(episodes, times[-1], worst)
-        if warn:
-            warnings.warn(message, JaxdaWarning, stacklevel=2)
     return Divergence(times, ratio, limit, episodes, message)
 
 

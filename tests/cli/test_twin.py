@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from typer.testing import CliRunner
 
+import jaxda
 from jaxda.cli.main import app
 
 
@@ -37,6 +38,25 @@ def test_a_comparison_and_a_failure_that_keeps_it(tmp_path):
     assert all((tmp_path / name).read_bytes() == content for name, content in before.items())
 
 
+def test_a_sweep_holds_the_single_runs_and_marks_the_diverged(tmp_path):
+    case = ("lorenz63", "--method", "etkf", "--cycles", "50")
+    run = twin(tmp_path, *case, "--inflation", "1.1,1e200,1.5", "--seed", "4", "--seeds", "2")
+    assert run.exit_code == 0, run.output
+    assert "2 of 6 runs diverged" in run.stdout
+    assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+    scores = jaxda.load(tmp_path)
+    summary = json.loads(scores.attrs["summary"])
+    assert (summary["runs"], summary["diverged"], summary["failed"]) == (6, 2, 2)
+    assert summary["best"]["setting"] == {"inflation": scores.rmse.mean("seed").idxmin().item()}
+    assert scores.diverged.sel(inflation=1e200).all()
+
+    assert twin(tmp_path, *case, "--inflation", "1.5", "--seed", "5").exit_code == 0
+    single = json.loads((tmp_path / "summary.json").read_text())
+    for name in ("rmse", "spread"):
+        entry = scores[name].sel(inflation=1.5, seed=5).item()
+        assert entry == pytest.approx(single[name]["state"], rel=1e-9)
+
+
 def test_incremental_4dvar_needs_no_hyphen(tmp_path):
     run = twin(tmp_path, "lorenz63", "--method", "incremental4dvar", "--cycles", "2")
     assert run.exit_code == 0, run.output
@@ -51,6 +71,14 @@ def test_incremental_4dvar_needs_no_hyphen(tmp_path):
         (["lorenz96", "--cycles", "0"], "`cycles` must be"),
         (["lorenz96", "--cycles", "5", "--members", "1"], "at least 2"),
         (["lorenz96", "--seed", "-1"], "`seed` must be"),
+        (["lorenz96", "--inflation", "1.0,x"], "several with commas"),
+        (["lorenz96", "--inflation", "1,1.0"], "twice"),
+        (["lorenz96", "--half-width", "2,-1"], "`half_width` must be positive"),
+        (["lorenz96", "--members", "5,7"], "cannot be swept"),
+        (["lorenz96", "--method", "etkf", "--half-width", "2,4"], "Sweep `inflation`"),
+        (["lorenz96", "--method", "etkf,letkf", "--seeds", "2"], "one method"),
+        (["lorenz96", "--batch-size", "2"], "is for a sweep"),
+        (["ice-sheet", "--seeds", "2", "--forecast", "10"], "only scores"),
     ],
 )
 def test_a_mistake_is_one_message(tmp_path, arguments, message):

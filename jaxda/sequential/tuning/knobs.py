@@ -25,8 +25,10 @@ _LINEAR_UNIT = 0.2  # of the starting value
 _SPARE_REACH = 3.0
 _FRACTIONS = ("rtps", "rtpp", "forgetting")
 _POSITIVE = ("std", "length")
+_PARTICIPLES = {"tune": "tuned", "sweep": "swept"}
 
 Scale = Literal["factor", "width", "inflation", "fraction", "positive", "linear"]
+Verb = Literal["tune", "sweep"]
 
 
 class Setup(NamedTuple):
@@ -79,10 +81,14 @@ class Knob:
 
     def turn(self, setup: Setup, u: Array) -> Setup:
         """The setup with this setting at the coordinate `u`."""
+        return self.set(setup, self.value(setup, u))
+
+    def set(self, setup: Setup, value: Array) -> Setup:
+        """The setup with this setting at `value` or, for a covariance, multiplied by it."""
         part = self.part(setup)
-        new: Any = self.value(setup, u)
+        new: Any = value
         if self.scale == "factor":
-            new = [value * new for value in part] if isinstance(part, list) else part * new
+            new = [each * new for each in part] if isinstance(part, list) else part * new
         elif self.scale == "width":
             new = type(part)(new, reach=self.reach)
         return eqx.tree_at(self.part, setup, new)
@@ -97,7 +103,9 @@ class Knob:
         return dataclasses.replace(self, reach=_SPARE_REACH * support)
 
 
-def find_knobs(setup: Setup, names: str | Sequence[str] | None) -> tuple[Knob, ...]:
+def find_knobs(
+    setup: Setup, names: str | Sequence[str] | None, verb: Verb = "tune"
+) -> tuple[Knob, ...]:
     """The settings of those names. The default is the inflation and the localisation."""
     if names is None:
         inner = getattr(setup.method, "filter", setup.method)
@@ -108,7 +116,7 @@ def find_knobs(setup: Setup, names: str | Sequence[str] | None) -> tuple[Knob, .
             '`parameters` must list what to tune, such as ["inflation", "observation_error"]. '
             "The starting values are those of the method and the problem."
         )
-    knobs = tuple(_find(setup, name) for name in dict.fromkeys(names))
+    knobs = tuple(_find(setup, name, verb) for name in dict.fromkeys(names))
     owners: dict[int, str] = {}
     marked = jax.tree.map(lambda _: object(), setup)
     for knob in knobs:
@@ -116,12 +124,12 @@ def find_knobs(setup: Setup, names: str | Sequence[str] | None) -> tuple[Knob, .
             continue
         for leaf in jax.tree.leaves(knob.part(marked)):
             if id(leaf) in owners:
-                raise InputError(f"{owners[id(leaf)]!r} and {knob.name!r} tune the same numbers.")
+                raise InputError(f"{owners[id(leaf)]!r} and {knob.name!r} {verb} the same numbers.")
             owners[id(leaf)] = knob.name
     return knobs
 
 
-def _find(setup: Setup, name: str) -> Knob:
+def _find(setup: Setup, name: str, verb: Verb) -> Knob:
     if name == "observation_error":
         return Knob(name, (), "factor")
     steps = tuple(("background.covariance" if name == "background_error" else name).split("."))
@@ -129,22 +137,26 @@ def _find(setup: Setup, name: str) -> Knob:
         steps = ("filter", *steps)
     path = ("method" if hasattr(setup.method, steps[0]) else "problem", *steps)
     if steps[0] == "background" and not isinstance(setup.problem.background, Gaussian):
-        raise InputError(f"To tune {name!r}, the `background` must be a Gaussian.")
+        raise InputError(f"To {verb} {name!r}, the `background` must be a Gaussian.")
     try:
         part = functools.reduce(_child, path, setup)
     except (AttributeError, LookupError, ValueError):
         raise InputError(
-            f"There is no {name!r} to tune. Name a setting of {type(setup.method).__name__}, "
+            f"There is no {name!r} to {verb}. Name a setting of {type(setup.method).__name__}, "
             '"observation_error", "model_error", "background_error", or a field of the problem, '
             'such as "model.forcing" for a model that is an Equinox module.'
         ) from None
     if part is None:
-        raise InputError(f"{name!r} is not set. Give it a value for the tuning to start from.")
+        why = "for the tuning to start from" if verb == "tune" else "for the sweep to replace"
+        raise InputError(f"{name!r} is not set. Give it a value {why}.")
     if isinstance(part, Covariance | Taper):
         return Knob(name, path, "factor" if isinstance(part, Covariance) else "width")
     is_leaf = any(leaf is part for leaf in jax.tree.leaves(setup))
     if not (is_leaf and (eqx.is_inexact_array(part) or type(part) in (int, float))):
-        raise InputError(f"{name!r} cannot be tuned: it is not an array of real numbers.")
+        hint = " It is fixed at compilation, so loop over it." if isinstance(part, int) else ""
+        raise InputError(
+            f"{name!r} cannot be {_PARTICIPLES[verb]}: it is not an array of real numbers.{hint}"
+        )
     if path[0] == "method" and steps[-1].endswith("inflation"):
         return Knob(name, path, "inflation")
     if path[0] == "method" and steps[-1] in _FRACTIONS:

@@ -61,6 +61,10 @@ class Case:
     options: tuple[str, ...] = ()
     brief: bool = False
 
+    def burn_in_for(self, times: np.ndarray) -> float:
+        """`burn_in`, or half of a run that is too short for it."""
+        return min(self.burn_in, float(times[-1]) / 2)
+
 
 @jax.jit(static_argnames=("every", "count"))
 def record(model: Callable[..., Array], state: Array, every: int, count: int) -> Array:

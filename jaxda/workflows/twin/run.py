@@ -63,8 +63,7 @@ class Twin:
 
     @property
     def burn_in(self) -> float:
-        """The case's, or half of a run that is too short for it."""
-        return min(self.case.burn_in, float(self.times[-1]) / 2)
+        return self.case.burn_in_for(self.times)
 
     def rms(self, fields: Fields) -> Fields:
         """The root mean square over space, at each time."""
@@ -113,16 +112,8 @@ def run_twin(
     `overrides` replace the tuned settings of those methods that have them, and the case's
     own `options`.
     """
-    case = CASES[_choose(name, CASES, "case")]
-    overrides = dict(overrides or {})
-    options = {option: overrides.pop(option) for option in case.options if option in overrides}
-    settings = _settings(name, methods, overrides)
-    cycles = whole_number(case.cycles if cycles is None else cycles, "cycles", 1)
-    if not 0 <= seed < 2**32:
-        raise InputError(f"`seed` must be from 0 to {2**32 - 1}, not {seed}.")
-    if cycles > case.most_cycles:
-        raise InputError(f"`cycles` is {cycles}, but {name} keeps at most {case.most_cycles}.")
-    truth_key, method_key = jax.random.split(jax.random.key(seed))
+    case, options, settings, cycles = plan_twin(name, methods, cycles, overrides or {})
+    truth_key, method_key = twin_keys(seed)
     progress(f"Making the truth: {case.description}, {cycles} cycles")
     experiment = case.build(truth_key, cycles, **options)
     configured = {method: configure(method, own, experiment) for method, own in settings.items()}
@@ -133,6 +124,28 @@ def run_twin(
     free = free_run(experiment.problem)
     truth, background = _fields(experiment.truth), _fields(free.states)
     return Twin(name, case, seed, experiment, free.times, truth, background, runs)
+
+
+def plan_twin(
+    name: str, methods: Iterable[str], cycles: int | None, overrides: Mapping[str, Any]
+) -> tuple[Case, dict[str, Any], dict[str, dict[str, Any]], int]:
+    """The case, its options, each method's settings and the number of cycles, all checked."""
+    case = CASES[_choose(name, CASES, "case")]
+    overrides = dict(overrides)
+    options = {option: overrides.pop(option) for option in case.options if option in overrides}
+    settings = _settings(name, methods, overrides)
+    cycles = whole_number(case.cycles if cycles is None else cycles, "cycles", 1)
+    if cycles > case.most_cycles:
+        raise InputError(f"`cycles` is {cycles}, but {name} keeps at most {case.most_cycles}.")
+    return case, options, settings, cycles
+
+
+def twin_keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """The key of the truth and its observations, and that of the method."""
+    if not 0 <= seed < 2**32:
+        raise InputError(f"`seed` must be from 0 to {2**32 - 1}, not {seed}.")
+    truth_key, method_key = jax.random.split(jax.random.key(seed))
+    return truth_key, method_key
 
 
 def _choose(name: str, choices: Collection[str], kind: str) -> str:
@@ -153,7 +166,7 @@ def _settings(
         raise InputError(f"{case} is not set up for {unsuited[0]}. Choose from {', '.join(tuned)}.")
     if unused := [key for key in overrides if not any(key in tuned[name] for name in names)]:
         warnings.warn(
-            f"`{unused[0]}` has no effect on {' or '.join(names)}.", JaxdaWarning, stacklevel=3
+            f"`{unused[0]}` has no effect on {' or '.join(names)}.", JaxdaWarning, stacklevel=4
         )
     return {name: _settle(tuned[name], overrides) for name in names}
 
