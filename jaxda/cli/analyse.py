@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxda.cli import console
-from jaxda.cli.console import Float32Option, OutOption, pairs
+from jaxda.cli import console, machine
+from jaxda.cli.console import OutOption, pairs
 from jaxda.errors import InputError
 from jaxda.io.messages import printable, quoted
 from jaxda.workflows.analysis.settings import CORRELATIONS, METHODS, TAPERS, Settings
@@ -68,7 +68,8 @@ def analyse(
     unit: Annotated[_Texts, _option("An observed unit: temp=degC.", "NAME=UNIT")] = None,
     decimal: Annotated[str | None, _option("The decimal mark, '.' or ','.")] = None,
     date_order: Annotated[str | None, _option("dmy or mdy, for 03/04/2020.")] = None,
-    float32: Float32Option = False,
+    device: machine.DeviceOption = None,
+    float32: machine.Float32Option = False,
 ) -> None:
     """One analysis of a model's NetCDF files with a file of observations."""
     given = locals()
@@ -95,7 +96,7 @@ def analyse(
         from jaxda.io.output import check_output_folder
 
         check_output_folder(out, inputs=[*backgrounds, *tables], others=copy_names(backgrounds))
-        console.set_precision(float32)
+        machine.set_up(device, float32)
         from jaxda.workflows.analyse import analyse_files, save
 
         console.say(f"Analysing {printable(backgrounds[0].name)} with {printable(tables[0].name)}")

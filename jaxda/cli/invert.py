@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxda.cli import machine
 from jaxda.cli.console import (
     FAILED,
-    Float32Option,
     OutOption,
     pairs,
     plain_errors,
@@ -61,7 +61,8 @@ def invert(
         typer.Option(metavar="QUANTITY=UNIT", help="The unit of a column: speed=m/d."),
     ] = None,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','.")] = None,
-    float32: Float32Option = False,
+    device: machine.DeviceOption = None,
+    float32: machine.Float32Option = False,
 ) -> None:
     """Basal friction and drag, with their uncertainty, from a glacier profile."""
     options = {name: value for name, value in locals().items() if name in HELP}
@@ -75,6 +76,7 @@ def invert(
         columns, units = pairs("--column", column), pairs("--unit", unit)
         profile = read_profile(flowline, columns=columns, units=units, decimal=decimal)
         check_output_folder(out, inputs=[flowline])
+        machine.set_up(device, float32)
         say(f"Inverting {profile.name}: {profile.x.size} rows over {profile.x[-1] / 1e3:.4g} km")
 
         from jaxda.workflows import invert as workflow

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxda.cli.console import FAILED, Float32Option, plain_errors, print_table, say, set_precision
+from jaxda.cli import machine
+from jaxda.cli.console import FAILED, plain_errors, print_table, say
 from jaxda.io.messages import listed, printable
 
 ConfigArgument = Annotated[Path, typer.Argument(help="A TOML file; see `jaxda example`.")]
@@ -20,16 +21,30 @@ def run(
     resume: Annotated[bool, typer.Option("--resume", help="Continue an unfinished run.")] = False,
     restart: Annotated[bool, typer.Option("--restart", help="Discard an unfinished run.")] = False,
     out: Annotated[Path | None, typer.Option(help="In place of output.folder.")] = None,
-    float32: Float32Option = False,
+    device: machine.DeviceOption = None,
+    float32: machine.Float32Option = False,
+    distributed: machine.DistributedOption = False,
+    coordinator: machine.CoordinatorOption = None,
+    processes: machine.ProcessesOption = None,
+    process_id: machine.ProcessIdOption = None,
 ) -> None:
     """Cycle your own model, or a bundled one, on your own observations."""
     with plain_errors():
-        set_precision(float32)
+        mesh = machine.set_up(device, float32, distributed, coordinator, processes, process_id)
         from jaxda.workflows import run as workflow
 
-        folder, summary = workflow.run(
-            config, out=out, resume=resume, restart=restart, say=say, interruptible=_interruptible
+        outcome = workflow.run(
+            config,
+            out=out,
+            resume=resume,
+            restart=restart,
+            mesh=mesh,
+            say=say,
+            interruptible=_interruptible,
         )
+    if outcome is None:
+        return
+    folder, summary = outcome
     print_table([printable(summary["method"]), ""], _rows(summary))
     for note in summary["notes"]:
         print(f"- {note}")

@@ -53,6 +53,12 @@ def _refuse(array: np.ndarray, bad: np.ndarray, name: str, wanted: str) -> None:
 
 def finite(value: Any, name: str) -> Array:
     """The value as floats; an error if it is known to hold NaN or infinity."""
+    on_devices = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    if on_devices and jnp.issubdtype(value.dtype, jnp.floating) and not value.is_fully_replicated:
+        with jax.ensure_compile_time_eval():
+            if not jnp.isfinite(value).all():  # where it lies, since it may fit on no one device
+                raise InputError(f"`{name}` must be finite, but holds NaN or infinity.")
+        return floats(value)
     array = numeric(value, name)
     if isinstance(array, np.ndarray):
         _refuse(array, ~np.isfinite(array), name, "finite")

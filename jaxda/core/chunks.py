@@ -13,15 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxda.core.arrays import known
-from jaxda.core.conclusion import Conclusion, Keep, conclude, kept_fields
+from jaxda.core.conclusion import Conclusion, Keep, conclude, kept_fields, split_field
+from jaxda.core.hosts import blank, largest, to_devices, to_host
 from jaxda.core.keys import Keys
+from jaxda.core.mesh import put, using
 from jaxda.core.method import Method, Report
 from jaxda.core.status import Code
 from jaxda.core.system import System
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import whole
 
 CHUNK_SECONDS = 0.25
 CHUNK_BYTES = 2**22
@@ -46,15 +50,19 @@ class Loop:
         key: PRNGKeyArray,
         keep: Keep,
         if_reported: Sequence[str] = (),
+        mesh: Mesh | None = None,
     ) -> None:
-        self.method, self.turn, self.failed = method, 0, False
-        self.system, self._workspace, self.carry, self._keys = _start(system, method, prepared, key)
+        self.method, self.mesh, self.turn, self.failed = method, mesh, 0, False
+        with using(mesh):
+            started = _start(system, method, prepared, key)
+            self.system, self._workspace, self.carry, self._keys = started
+            _, self._report = eqx.filter_eval_shape(_step, *self._parts, _index(0), self._keys)
         self.turns = method.turns(self.system, self._workspace)
         self.streams = type(method).gather is Method.gather
-        _, self._report = eqx.filter_eval_shape(_step, *self._parts, _index(0), self._keys)
         self.keep = kept_fields(keep, self._report, method)
         self.keep += tuple(n for n in if_reported if n in self._report.fields.keys() - self.keep)
-        self._needed = self._find_needed()
+        with using(mesh):
+            self._needed = self._find_needed()
         self.stored = _select(self._report, self._needed)
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.stored))
         self.capacity = max(1, min(self.turns, MOST_TURNS, CHUNK_BYTES // size))
@@ -63,16 +71,21 @@ class Loop:
     def _parts(self) -> tuple[System, Method, Any, Any]:
         return self.system, self.method, self._workspace, self.carry
 
-    def chunks(self, *, stop_at_failure: bool) -> Iterator[Report]:
-        """Run the remaining turns, and yield their stacked reports a chunk at a time."""
+    def chunks(self, *, stop_at_failure: bool, in_step: bool = False) -> Iterator[Report]:
+        """Run the remaining turns, and yield their stacked reports a chunk at a time.
+
+        With `in_step`, or a mesh that spans them, all the processes end their chunks together.
+        """
+        in_step |= self.mesh is not None and self.mesh.is_multi_process
         count = 1
         while self.turn < self.turns:
             count, began = min(count, self.turns - self.turn), time.perf_counter()
             span = (_index(self.turn), _index(count))
-            carry, rows = _advance(*self._parts, self._keys, *span, self._needed, self.capacity)
+            with using(self.mesh):
+                carry, rows = _advance(*self._parts, self._keys, *span, self._needed, self.capacity)
             if known(rows.code) is None:
                 raise InputError("`progress=True` cannot be used inside `jit`, `vmap` or `grad`.")
-            reports = jax.tree.map(lambda leaf, n=count: np.asarray(leaf)[:n].copy(), rows)
+            reports = jax.tree.map(lambda leaf, n=count: to_host(leaf)[:n].copy(), rows)
             seconds = max(time.perf_counter() - began, 1e-6)
             self.carry, self.turn = carry, self.turn + count
             self.failed |= self.streams and bool((reports.code >= Code.INFINITE_OBSERVATION).any())
@@ -80,6 +93,8 @@ class Loop:
             if self.failed and stop_at_failure:
                 return
             count = max(1, min(int(count * CHUNK_SECONDS / seconds), 8 * count, self.capacity))
+            if in_step:
+                (count,) = largest(count)
 
     def conclude(self, reports: Report, keep: tuple[str, ...]) -> Conclusion:
         """Finish, given the reports of every turn so far and which of their fields to return.
@@ -88,22 +103,28 @@ class Loop:
         """
         diagnostics = {name: self._report.diagnostics[name] for name in reports.diagnostics}
         shapes = self._report._replace(diagnostics=diagnostics)
-        return _conclude(*self._parts, reports, shapes, keep)
+        if self.mesh is not None and reports.fields.get("members") is not None:
+            members = put(reports.fields["members"], self.mesh, 1)
+            reports = reports._replace(fields=reports.fields | {"members": members})
+        with using(self.mesh):
+            return _conclude(*self._parts, reports, shapes, keep)
 
     def leaves(self) -> list[np.ndarray]:
-        """The carry, as plain arrays."""
-        leaves = jax.tree.leaves(self.carry)
-        return [np.asarray(jax.random.key_data(x) if _is_key(x) else x) for x in leaves]
+        """The carry, as plain arrays. Only the first process is sent those that are split."""
+        return [to_host(_plain(x), first_only=True) for x in jax.tree.leaves(self.carry)]
+
+    def blank_leaves(self) -> list[np.ndarray]:
+        """Zeros like `leaves`, which take no memory."""
+        return [blank(_plain(x)) for x in jax.tree.leaves(self.carry)]
 
     def restore(self, turn: int, leaves: Sequence[np.ndarray]) -> None:
         """Go to where a loop with the same arguments was when it gave these `leaves`."""
         own, structure = jax.tree.flatten(self.carry)
         self.turn = turn
+        placed = [to_devices(new, _plain(old)) for old, new in zip(own, leaves, strict=True)]
         restored = (
-            jax.random.wrap_key_data(jnp.asarray(new), impl=jax.random.key_impl(old))
-            if _is_key(old)
-            else jnp.asarray(new)
-            for old, new in zip(own, leaves, strict=True)
+            jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if _is_key(old) else new
+            for old, new in zip(own, placed, strict=True)
         )
         self.carry = jax.tree.unflatten(structure, restored)
 
@@ -135,6 +156,10 @@ def _is_key(leaf: Array) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def _plain(leaf: Array) -> Array:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
 def _firm(tree: Any) -> Any:
     """Without weak types, which a carry read from a file would not have."""
     arrays = jax.tree.map(jnp.asarray, tree)
@@ -163,7 +188,13 @@ def _step(
     system: System, method: Method, workspace: Any, carry: Any, turn: Array, keys: Keys
 ) -> tuple[Any, Report]:
     with jax.default_matmul_precision("highest"):
-        return _firm(method.step(system, workspace, carry, turn, keys))
+        carry, report = _firm(method.step(system, workspace, carry, turn, keys))
+    return carry, _laid_out(report)
+
+
+def _laid_out(report: Report) -> Report:
+    fields = {k: x if x is None else split_field(k, x) for k, x in report.fields.items()}
+    return whole(report._replace(fields={}))._replace(fields=fields)
 
 
 @eqx.filter_jit
@@ -186,7 +217,7 @@ def _advance(
 
     _, report = eqx.filter_eval_shape(_step, system, method, workspace, carry, first, keys)
     rows = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), _select(report, needed))
-    return lax.fori_loop(jnp.zeros_like(count), count, turn, (carry, rows))
+    return lax.fori_loop(jnp.zeros_like(count), count, turn, (carry, _laid_out(rows)))
 
 
 @eqx.filter_jit
@@ -199,11 +230,11 @@ def _conclude(
     shapes: Report,
     keep: tuple[str, ...],
 ) -> Conclusion:
-    def whole(given: Array | None, shape: Any) -> Array | None:
+    def fill(given: Array | None, shape: Any) -> Array | None:
         if given is not None or shape is None:
             return given
         return jnp.zeros((len(reports.code), *shape.shape), shape.dtype)  # nothing kept reads it
 
     with jax.default_matmul_precision("highest"):
-        filled = jax.tree.map(whole, reports, shapes, is_leaf=lambda node: node is None)
+        filled = jax.tree.map(fill, reports, shapes, is_leaf=lambda node: node is None)
         return conclude(system, method, workspace, carry, filled, keep)

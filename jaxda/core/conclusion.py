@@ -2,16 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxda.core.arrays import HostArray
+from jaxda.core.beliefs import Ensemble
 from jaxda.core.method import Method, Report
 from jaxda.core.result import Result, Usage
 from jaxda.core.status import Code, Status, first_code
 from jaxda.core.system import System
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import split, whole
 
 Keep = tuple[str, ...] | None
 
@@ -40,15 +44,24 @@ def conclude(
     initial = method.initial(system, workspace, carry)
     final = method.finish(system, workspace, carry)
     names = kept_fields(keep, reports, method)
-    fields = {name: system.layout.unflatten(reports.fields[name]) for name in names}
+    fields = {
+        name: system.layout.unflatten(split_field(name, reports.fields[name])) for name in names
+    }
+    if isinstance(final, Ensemble):
+        final = eqx.tree_at(lambda each: each.members, final, jax.tree.map(split, final.members))
     log_likelihood = None if reports.log_likelihood is None else jnp.sum(reports.log_likelihood)
-    outputs = (fields, log_likelihood, initial, final, reports.diagnostics)
+    outputs = (fields, log_likelihood, initial, final, whole(reports.diagnostics))
     infinite = _infinite_observations(system)[: len(reports.code)]
     # A window or a smoother carries the damage to earlier cycles, so this cause goes first.
     codes = jnp.where(
         jnp.any(infinite), first_code((infinite, Code.INFINITE_OBSERVATION)), reports.code
     )
-    return Conclusion(outputs, Status.of(codes), _count_observations(system))
+    return Conclusion(outputs, *whole((Status.of(codes), _count_observations(system))))
+
+
+def split_field(name: str, field: Array) -> Array:
+    """On a mesh, kept members stay in shares. Every process can read the other fields."""
+    return split(field, -2 if name == "members" else None)
 
 
 def kept_fields(keep: Keep, report: Report, method: Method) -> tuple[str, ...]:

@@ -9,17 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.chunks import Loop
 from jaxda.core.conclusion import Conclusion, Keep, conclude
 from jaxda.core.keys import Keys, checked_key
+from jaxda.core.mesh import choose_mesh, place, using
 from jaxda.core.method import Method
 from jaxda.core.problem import Problem
 from jaxda.core.progress import progress_bar
 from jaxda.core.result import Result
-from jaxda.core.schedule import make_schedule
+from jaxda.core.schedule import Schedule, make_schedule
 from jaxda.core.status import enforce
 from jaxda.core.system import System
 from jaxda.errors import InputError, JaxdaWarning
@@ -33,6 +35,7 @@ def assimilate(
     keep: Iterable[str] | None = None,
     throw: bool = True,
     progress: bool = False,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Solve `problem` with `method`, as one compiled program that composes with JAX's transforms.
 
@@ -45,6 +48,8 @@ def assimilate(
             short. With False, look at `result.status`.
         progress: show a bar with the time left. The loop then returns to Python between chunks
             of cycles, so it cannot be inside `jit`, `vmap` or `grad`.
+        mesh: devices among which an ensemble method shares its members and places. The default is
+            those that the background is split over, if any.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"`problem` must be a Problem, not {type(problem).__name__}.")
@@ -52,11 +57,15 @@ def assimilate(
         raise InputError(f"`method` must be a method such as ETKF(members=20), not {method!r:.60}.")
     schedule = make_schedule(problem)
     _warn_of_time_correlation(problem, method)
-    prepared = method.prepare(problem, schedule)
+    mesh = choose_mesh(mesh, problem, method)
     key = checked_key(key, method.draws(problem))
     kept = None if keep is None else tuple(sorted({keep} if isinstance(keep, str) else set(keep)))
-    arguments = (System.build(problem, schedule), method, prepared, key, kept)
-    end = _run_with_progress(Loop(*arguments), throw) if progress else _run(*arguments)
+    arguments = run_arguments(problem, schedule, method, key, mesh)
+    if progress:
+        end = _run_with_progress(Loop(*arguments, kept, mesh=mesh), throw)
+    else:
+        with using(mesh):
+            end = _run(*arguments, kept)
     if throw:
         end = end._replace(outputs=enforce(end.status, schedule.times, end.outputs))
     return end.result(schedule.times, schedule.largest_shift, method)
@@ -73,6 +82,15 @@ def analyse(
     """One analysis by hand: the background, updated with all of `observations`."""
     problem = Problem(background=background, observations=observations, locations=locations)
     return assimilate(problem, method, key=key, keep=()).final
+
+
+def run_arguments(
+    problem: Problem, schedule: Schedule, method: Method, key: PRNGKeyArray, mesh: Mesh | None
+) -> tuple[System, Method, Any, PRNGKeyArray]:
+    """All that is worked out on the host, on the devices where the run needs it."""
+    with using(mesh):
+        prepared = method.prepare(problem, schedule)
+    return place((System.build(problem, schedule), method, prepared, key), mesh)
 
 
 @eqx.filter_jit

@@ -1,11 +1,13 @@
 """A user's model, acting on flat vectors over the cycles of a timeline."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxda.core.bounds import Bounds
@@ -15,6 +17,7 @@ from jaxda.core.state import Layout
 from jaxda.core.time_correlation import TimeCorrelation
 from jaxda.core.timeline import Timeline
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import map_rows, split
 
 
 class Dynamics(eqx.Module):
@@ -52,15 +55,35 @@ class Dynamics(eqx.Module):
         return self.timeline.run(self.step, x, cycle)
 
     def forecast_members(
-        self, members: Float[Array, "N n"], cycle: Int[Array, ""], key: PRNGKeyArray
+        self,
+        members: Float[Array, "N n"],
+        cycle: Int[Array, ""],
+        key: PRNGKeyArray,
+        changes: dict[str, Float[Array, "N size"]] | None = None,
+        mix: Callable[[Array], Array] = lambda draws: draws,
     ) -> Float[Array, "N n"]:
-        """An ensemble through one cycle, with a draw of the model error after every step."""
+        """An ensemble through one cycle, with the model error and the bounds after every step.
+
+        Args:
+            changes: what each member adds to those fields of the model.
+            mix: combines the members' draws of the error.
+        """
 
         def advance(members: Array, step: Array) -> Array:
-            members = jax.vmap(self.step, in_axes=(0, None))(members, step)
-            if self.error is None:
-                return members
-            noise = self.error.sample(self.timeline.key_at(key, step), len(members))
-            return self.clip(members + noise)
+            members = map_rows(eqx.Partial(self._step_member, step), members, changes or {})
+            if self.error is not None:
+                members += mix(self.error.sample(self.timeline.key_at(key, step), len(members)))
+            return self.clip(members)
 
-        return self.timeline.run(advance, members, cycle)
+        return self.timeline.run(advance, split(members), cycle)
+
+    def _step_member(self, step: Array, x: Array, changes: dict[str, Array]) -> Array:
+        model = functools.reduce(_changed, changes.items(), self.model)
+        return dataclasses.replace(self, model=model).step(x, step)
+
+
+def _changed(model: Any, item: tuple[str, Array]) -> Any:
+    name, change = item
+    field = operator.attrgetter(name)
+    value = jnp.asarray(field(model), dtype=float)
+    return eqx.tree_at(field, model, value + change.reshape(value.shape))

@@ -37,6 +37,10 @@ class Method(eqx.Module):
     diagnostic_axes: ClassVar[dict[str, tuple[str, ...]]] = {}
     """The axes of those diagnostics that are not one number for each analysis time."""
 
+    def members_to_share(self, problem: Problem) -> int | None:
+        """How many members the devices of a mesh would share, or None if it needs but one."""
+        return None
+
     def prepare(self, problem: Problem, schedule: Schedule) -> Any:
         """Check the problem, and return whatever has to be worked out before compiling."""
         return None

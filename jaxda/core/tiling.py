@@ -16,6 +16,7 @@ from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.tapers import Taper
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import device_count
 
 _PLACES_IN_TILE = 16
 _CHUNK_NUMBERS = {"cpu": 100_000}  # within a core's second-level cache
@@ -35,6 +36,7 @@ class Tiling(eqx.Module):
         global_rows: the same for the numbers that have no place.
         slots: where each number of the state is in `rows`, flattened, followed by `global_rows`.
         neighbours: where each tile's observations are in the cycle's batch, padded with −1.
+        halos: for each device, all the `neighbours` of its share of the chunks, in order.
         reach: how far the search went.
         count: how many places there are. They come first in `places`, and repeats fill it up.
     """
@@ -45,6 +47,7 @@ class Tiling(eqx.Module):
     slots: Int[Array, " n"]
     observation_places: Float[Array, "layouts p d"]
     neighbours: Int[Array, "layouts c t U"]
+    halos: Int[Array, "layouts devices h"] | None
     reach: Float[Array, ""]
     period: Period = eqx.field(static=True)
     count: int = eqx.field(static=True)
@@ -53,7 +56,7 @@ class Tiling(eqx.Module):
 def make_tiling(problem: Problem, schedule: Schedule, taper: Taper, members: int) -> Tiling:
     """Check that everything has a place, and search. The last few searches are remembered."""
     budget = _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_CHUNK_NUMBERS)
-    return _search(*search_input(problem, schedule, taper), members, budget)
+    return _search(*search_input(problem, schedule, taper), members, budget, device_count())
 
 
 def search_input(
@@ -109,6 +112,7 @@ def _search(
     reach: float | None,
     members: int,
     budget: int,
+    devices: int,
 ) -> Tiling:
     coordinates, rows, global_rows, targets, reach, period = search_space(
         placement, networks, reach
@@ -121,8 +125,9 @@ def _search(
 
     # What the recurrence keeps of a tile: Y and Yᵀ, and for each row its weights and five vectors.
     numbers = 2 * most * members + size * rows.shape[1] * (2 * most + 5 * members)
-    count = math.ceil(len(tiles) / max(1, budget // numbers))
-    chunks = _in_groups(np.arange(len(tiles)), math.ceil(len(tiles) / count))
+    count = math.ceil(len(tiles) / devices / max(1, budget // numbers))
+    chunks = _in_groups(np.arange(len(tiles)), math.ceil(len(tiles) / devices / count))
+    chunks = np.pad(chunks, [(0, -len(chunks) % devices), (0, 0)], constant_values=len(tiles) - 1)
     rows = rows[tiles[chunks]]
 
     order = np.concatenate([rows.ravel(), global_rows])
@@ -130,8 +135,20 @@ def _search(
     slots = first[numbered >= 0].astype(np.int32)
     # NumPy arrays, since a remembered result must belong to no trace, device or precision.
     arrays = (coordinates[tiles[chunks]], np.maximum(rows, 0), global_rows.astype(np.int32), slots)
-    found = (np.nan_to_num(targets), neighbours[:, chunks], np.array(reach))
+    neighbours = neighbours[:, chunks]
+    found = (np.nan_to_num(targets), neighbours, _halos(neighbours, devices), np.array(reach))
     return Tiling(*arrays, *found, period, len(coordinates))  # type: ignore[arg-type]
+
+
+def _halos(neighbours: np.ndarray, devices: int) -> np.ndarray | None:
+    if devices == 1:
+        return None
+    lists = [
+        np.unique(each) for each in np.maximum(neighbours, 0).reshape(len(neighbours) * devices, -1)
+    ]
+    most = max(map(len, lists))
+    table = np.stack([np.pad(each, (0, most - len(each)), mode="edge") for each in lists])
+    return table.reshape(len(neighbours), devices, most)
 
 
 def _in_groups(items: np.ndarray, size: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Functions of A = I + SᵀS: the mathematics of an ensemble transform."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxda.linalg.batching import unbatched
 from jaxda.linalg.branching import replace_if
+from jaxda.linalg.sharding import device_count, map_split, padded, split
+
+_BLOCK_NUMBERS = 50_000
 
 
 class Transform(NamedTuple):
@@ -39,8 +44,12 @@ def ensemble_transform(s: Float[Array, "p N"], d: Float[Array, " p"]) -> Transfo
     return jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), transform)
 
 
+def thin_svd(s: Array) -> tuple[Array, Array, Array]:
+    return unbatched(partial(jnp.linalg.svd, full_matrices=False), s)
+
+
 def _by_eigenvalues(s: Array, d: Array) -> Transform:
-    gamma, v = jnp.linalg.eigh(s.T @ s, symmetrize_input=False)
+    gamma, v = unbatched(partial(jnp.linalg.eigh, symmetrize_input=False), s.T @ s)
     gamma = jnp.maximum(gamma, 0.0)
     return Transform(
         weights=v @ ((d @ s @ v) / (1 + gamma)),
@@ -50,7 +59,8 @@ def _by_eigenvalues(s: Array, d: Array) -> Transform:
 
 
 def _by_singular_values(s: Array, d: Array) -> Transform:
-    u, sigma, vt = jnp.linalg.svd(s, full_matrices=False)
+    s, d = _shortened(s, d)
+    u, sigma, vt = thin_svd(s)
     gamma = sigma**2
     shrink = lax.rsqrt(1 + gamma) - 1
     return Transform(
@@ -58,6 +68,32 @@ def _by_singular_values(s: Array, d: Array) -> Transform:
         inverse_root=jnp.eye(s.shape[1], dtype=s.dtype) + (vt.T * shrink[None, :]) @ vt,
         log_determinant=jnp.sum(jnp.log1p(gamma)),
     )
+
+
+def _shortened(s: Array, d: Array) -> tuple[Array, Array]:
+    """Fewer rows with the same SᵀS and Sᵀd, by QR of one cache-sized block after another."""
+    (rows, columns), devices = s.shape, device_count()
+    share = -(-rows // devices)
+    block = min(share, max(_BLOCK_NUMBERS // columns, 8 * columns))
+    if rows <= max(block, columns + 1):
+        return s, d
+
+    def reduce(s: Array, d: Array) -> Array:
+        def absorb(turn: Array, r: Array) -> Array:
+            first = jnp.minimum(turn * block, share - block)
+            new = jnp.column_stack([lax.dynamic_slice_in_dim(x[0], first, block) for x in (s, d)])
+            unseen = first + jnp.arange(block) >= turn * block
+            return unbatched(
+                partial(jnp.linalg.qr, mode="r"),
+                jnp.vstack([r, jnp.where(unseen[:, None], new, 0.0)]),
+            )
+
+        empty = jnp.zeros((columns + 1, columns + 1), s.dtype)
+        return lax.fori_loop(0, -(-share // block), absorb, empty)[None]
+
+    s, d = (padded(x, 0).reshape(devices, share, *x.shape[1:]) for x in (s, d))
+    r = split(map_split(reduce, s, d), None).reshape(-1, columns + 1)
+    return r[:, :-1], r[:, -1]
 
 
 @ensemble_transform.defjvp
@@ -79,7 +115,7 @@ def _transform_jvp(
 
 def _solve_sylvester(t: Array, c: Array) -> Array:
     """X with TX + XT = C, for a positive definite T. The eigenvectors are never differentiated."""
-    values, v = jnp.linalg.eigh(lax.stop_gradient(t))
+    values, v = unbatched(jnp.linalg.eigh, lax.stop_gradient(t))
     sums = jnp.maximum(values[:, None] + values[None, :], jnp.finfo(t.dtype).eps)
     return lax.custom_linear_solve(
         lambda x: t @ x + x @ t,

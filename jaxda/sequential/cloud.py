@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.linalg.roots import safe_sqrt
+from jaxda.linalg.sharding import mix_rows
 
 
 class Cloud(NamedTuple):
@@ -37,7 +38,7 @@ class Cloud(NamedTuple):
 
     def mixed(self, matrix: Float[Array, "N N"]) -> "Cloud":
         """With each anomaly replaced by a combination of them all."""
-        return Cloud(self.mean, jnp.einsum("ij,...jn->...in", matrix, self.anomalies))
+        return Cloud(self.mean, mix_rows(matrix, self.anomalies))
 
     def moved(self, departures: Float[Array, "... N n"]) -> "Cloud":
         """The cloud whose members are this mean plus `departures`."""

@@ -7,6 +7,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxda.core.batch import Batch
 from jaxda.core.problem import Problem
 from jaxda.core.tiling import Tiling
+from jaxda.linalg.batching import unbatched
+from jaxda.linalg.sharding import device_count, map_rows, mix_rows, resplit
 from jaxda.sequential.ensemble_filter import EnsembleFilter
 from jaxda.sequential.innovations import Innovations
 from jaxda.sequential.local import Chunk, update_by_place, whiten_locally
@@ -37,18 +39,28 @@ class EnKF(EnsembleFilter):
         own = perturbed / (count - 1) ** 0.5 - innovations.y  # each member's innovation, scaled
 
         def everywhere(x: Array) -> Array:
-            white = jax.vmap(batch.error.whiten, 1, 1)(own)
-            return jax.vmap(lambda x: _analyse(x.T, innovations.s, white).T)(x)
+            s, white = innovations.s, map_rows(batch.error.whiten, own.T).T
+            if device_count() > 1:  # the QR would gather S, so the gain is formed from A^(−1/2)
+                root = innovations.transform.inverse_root
+                gain = resplit(s, 1, 0) @ root @ root
+                return x + mix_rows(resplit(white, 1, 0).T @ gain, x)
+            return jax.vmap(lambda x: _analyse(x.T, s, white).T)(x)
 
         if neighbours is None or self.localization is None:
             return everywhere(anomalies)
 
         def at_places(x: Array, chunk: Chunk) -> Array:
-            local, _ = whiten_locally(jnp.hstack([innovations.y, own]), batch.error, chunk)
+            local, _ = whiten_locally(chunk)
             return jax.vmap(jax.vmap(_analyse))(x, local[..., :count], local[..., count:])
 
         return update_by_place(
-            anomalies, at_places, everywhere, neighbours, self.localization, batch
+            anomalies,
+            (innovations.y, own),
+            at_places,
+            everywhere,
+            neighbours,
+            self.localization,
+            batch,
         )
 
 
@@ -57,7 +69,7 @@ def _analyse(
 ) -> Float[Array, "r N"]:
     """X + X (I + SᵀS)⁻¹Sᵀ D, by a QR factorisation in the smaller space, which squares nothing."""
     tall = s if len(s) >= s.shape[1] else s.T
-    q, _ = jnp.linalg.qr(jnp.vstack([tall, jnp.eye(tall.shape[1])]))
+    q, _ = unbatched(jnp.linalg.qr, jnp.vstack([tall, jnp.eye(tall.shape[1])]))
     upper, lower = q[: len(tall)], q[len(tall) :]
     gain = (lower, upper.T) if tall is s else (upper, lower.T)
     return x + jnp.linalg.multi_dot([x, *gain, d])

@@ -14,6 +14,7 @@ from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.system import System
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import split
 from jaxda.sequential.cloud import Cloud, Past
 from jaxda.sequential.ensemble_filter import Carry, EnsembleFilter, Workspace
 from jaxda.sequential.ensemble_method import optional_count
@@ -58,6 +59,9 @@ class EnKS(Method):
         self.filter = filter
         self.lag = optional_count(lag, "lag", 0)
 
+    def members_to_share(self, problem: Problem) -> int | None:
+        return self.filter.members_to_share(problem)
+
     def prepare(self, problem: Problem, schedule: Schedule) -> Any:
         return self.filter.prepare(problem, schedule)
 
@@ -69,7 +73,8 @@ class EnKS(Method):
         lag = system.cycles - 1 if self.lag is None else min(self.lag, system.cycles - 1)
         count = len(carry.state.modes) + 1 if isinstance(self.filter, SEEK) else len(carry.state)
         blank = jnp.zeros((lag, system.layout.size))
-        return workspace, (carry, Past(Cloud(blank, jnp.repeat(blank[:, None], count, 1)), blank))
+        anomalies = split(jnp.zeros((lag, count, system.layout.size)), 1)
+        return workspace, (carry, Past(Cloud(blank, anomalies), blank))
 
     def step(
         self, system: System, workspace: Workspace, carry: Any, cycle: Array, keys: Keys

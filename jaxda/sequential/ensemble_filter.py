@@ -19,6 +19,7 @@ from jaxda.core.system import System
 from jaxda.core.tapers import Taper
 from jaxda.core.tiling import make_tiling
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import split
 from jaxda.sequential.adaptive.estimator import Estimator
 from jaxda.sequential.adaptive.evidence import Evidence
 from jaxda.sequential.adaptive.settings import Adaptive
@@ -95,7 +96,7 @@ class EnsembleFilter(EnsembleMethod):
 
     def store(self, system: System, analysis: Cloud) -> Any:
         """The state to carry: exactly what `finish` returns, so that a restart changes no bit."""
-        return system.dynamics.clip(analysis.members)
+        return split(system.dynamics.clip(analysis.members))
 
     def first_state(self, system: System, key: PRNGKeyArray) -> Any:
         return self.first_members(system, key)

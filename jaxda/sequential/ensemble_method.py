@@ -18,6 +18,7 @@ from jaxda.core.method import Method
 from jaxda.core.problem import Problem
 from jaxda.core.system import System
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import map_rows, split
 from jaxda.sequential.cloud import Cloud
 from jaxda.sequential.forecast import Perturbations, as_perturbations, fit_perturbations
 from jaxda.sequential.sampling import draw_errors, draw_members, draw_rotation
@@ -96,6 +97,9 @@ class EnsembleMethod(Method):
     )
     rotation: bool = eqx.field(default=False, kw_only=True, static=True, converter=bool)
 
+    def members_to_share(self, problem: Problem) -> int | None:
+        return self.ensemble_size(problem)
+
     def ensemble_size(self, problem: Problem) -> int:
         """The number of members, from `members=` or from the background."""
         if not isinstance(problem.background, Ensemble):
@@ -130,7 +134,7 @@ class EnsembleMethod(Method):
 
     def first_members(self, system: System, key: PRNGKeyArray) -> Float[Array, "N n"]:
         if isinstance(system.background, Ensemble):
-            return system.dynamics.clip(system.layout.flatten(system.background.members))
+            return split(system.dynamics.clip(system.layout.flatten(system.background.members)))
         assert self.members is not None
         return system.dynamics.clip(draw_members(system.background, self.members, key))
 
@@ -140,7 +144,7 @@ class EnsembleMethod(Method):
 
     def observe(self, dynamics: Dynamics, batch: Batch, cloud: Cloud) -> Cloud:
         """The cloud as the instruments would see it."""
-        return Cloud.of(jax.vmap(batch.predict)(dynamics.clip(cloud.members)))
+        return Cloud.of(map_rows(batch.predict, dynamics.clip(cloud.members)))
 
     def prior_factor(self, active: Array) -> Float[Array, ""]:
         return jnp.where(active, self.inflation, 1.0)

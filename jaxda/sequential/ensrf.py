@@ -1,8 +1,11 @@
 """The serial ensemble square-root filter."""
 
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxda.core.batch import Batch
 from jaxda.core.places import squared_distance
@@ -10,6 +13,7 @@ from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.tapers import Taper
 from jaxda.linalg.roots import safe_sqrt
+from jaxda.linalg.sharding import map_split, mix_rows, resplit, split
 from jaxda.sequential.ensemble_filter import EnsembleFilter
 from jaxda.sequential.footprints import Footprints, make_footprints
 from jaxda.sequential.innovations import Innovations
@@ -37,9 +41,13 @@ class EnSRF(EnsembleFilter):
     ) -> Array:
         times, count, size = anomalies.shape
         y, d = innovations.s * (count - 1) ** 0.5, innovations.white
-        x = anomalies.transpose(2, 0, 1)
-        if neighbours is not None and self.localization is not None:
-            return _localised(x, y, d, batch, neighbours, self.localization).transpose(1, 2, 0)
+        x, y, taper = anomalies.transpose(2, 0, 1), split(y, None), self.localization
+        if neighbours is not None and taper is not None:
+            update = eqx.Partial(
+                _localised, y=y, d=d, batch=batch, footprints=neighbours, taper=taper
+            )
+            x = map_split(update, resplit(x, -1, 0), jnp.arange(size))
+            return resplit(x, 0, -1).transpose(1, 2, 0)
         if times * size + len(y) < count:
             rows = jnp.concatenate([y, x.reshape(-1, count)])
             rows, _ = lax.scan(
@@ -55,7 +63,7 @@ class EnSRF(EnsembleFilter):
             return matrix + _increment(matrix, y @ matrix, d), None
 
         matrix, _ = lax.scan(one, jnp.eye(count), (y, d))
-        return jnp.einsum("ji,ljn->lin", matrix, anomalies)
+        return mix_rows(matrix.T, anomalies)
 
 
 def _increment(
@@ -74,32 +82,35 @@ def _increment(
 
 def _localised(
     x: Float[Array, "n L N"],
+    numbers: Int[Array, " n"],
     y: Float[Array, "p N"],
     d: Float[Array, " p"],
     batch: Batch,
     footprints: Footprints,
     taper: Taper,
 ) -> Float[Array, "n L N"]:
+    """Update x, which holds those consecutive `numbers` of the state."""
     layout = batch.cycle if len(footprints.observations.places) > 1 else 0
     state, observations = footprints.state, footprints.observations
+    state_places, placed = state.places[0][numbers], footprints.placed[numbers]
     all_placed = jnp.ones(len(y), dtype=bool)
 
     def one(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
         x, y = carry
         here = observations.places[layout, i]
 
-        def add(rows: Array, places: Array, placed: Array, table: Array | None) -> Array:
-            near = slice(None) if table is None else table[layout, i]
+        def add(rows: Array, places: Array, placed: Array, table: Any, first: Any) -> Array:
+            near = slice(None) if table is None else table[layout, i] - first
             distance = safe_sqrt(squared_distance(places[near], here[None], footprints.period))
             weight = jnp.where(placed[near], taper(distance), 1.0)
             if not isinstance(near, slice):
-                weight = jnp.where(near >= 0, weight, 0.0)
+                weight = jnp.where((near >= 0) & (near < len(rows)), weight, 0.0)
             change = _increment(rows[near], y[i], d[i])
             return rows.at[near].add(jnp.einsum("u,u...->u...", weight, change))
 
         return (
-            add(x, state.places[0], footprints.placed, state.near),
-            add(y, observations.places[layout], all_placed, observations.near),
+            add(x, state_places, placed, state.near, numbers[0].astype(jnp.int32)),
+            add(y, observations.places[layout], all_placed, observations.near, 0),
         ), None
 
     return lax.scan(one, (x, y), jnp.arange(len(y)))[0][0]

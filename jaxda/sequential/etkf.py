@@ -1,7 +1,6 @@
 """The ensemble transform Kalman filter, for the whole state at once or place by place."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.batch import Batch
@@ -9,6 +8,7 @@ from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.tiling import Tiling
 from jaxda.errors import InputError
 from jaxda.linalg.local_transform import transform_rows, transform_tiles
+from jaxda.linalg.sharding import mix_rows
 from jaxda.linalg.transform import Transform
 from jaxda.sequential.ensemble_filter import EnsembleFilter
 from jaxda.sequential.innovations import Innovations
@@ -36,21 +36,24 @@ class TransformFilter(EnsembleFilter):
         key: PRNGKeyArray,
     ) -> Array:
         def everywhere(x: Array) -> Array:
-            return jnp.einsum("ij,ljn->lin", departure_matrix(innovations.transform), x)
+            return mix_rows(departure_matrix(innovations.transform), x)
 
         if neighbours is None or self.localization is None:
             return everywhere(anomalies)
         scale = (anomalies.shape[1] - 1) ** -0.5
         y, d, s, white, _ = innovations
+        independent = isinstance(batch.error, Diagonal)
+        observed = (s, scale * white) if independent else (y, scale * d)
 
         def at_places(x: Array, chunk: Chunk) -> Array:
-            if isinstance(batch.error, Diagonal):
-                return transform_tiles(x, s[chunk.near], scale * white[chunk.near], chunk.weights)
-            local, _ = whiten_locally(jnp.column_stack([y, scale * d]), batch.error, chunk)
+            if independent:
+                y, d = chunk.observed
+                return transform_tiles(x, y, d, chunk.weights)
+            local, _ = whiten_locally(chunk)
             return jax.vmap(jax.vmap(transform_rows))(x, local[..., :-1], local[..., -1])
 
         return update_by_place(
-            anomalies, at_places, everywhere, neighbours, self.localization, batch
+            anomalies, observed, at_places, everywhere, neighbours, self.localization, batch
         )
 
 

@@ -1,14 +1,11 @@
 """An ensemble's forecast, in which each member has its own model error and parameters."""
 
-import dataclasses
-import functools
 import operator
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.covariance.base import Covariance
@@ -16,6 +13,7 @@ from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import mix_rows
 from jaxda.sequential.sampling import draw_errors
 
 Perturbations = dict[str, Covariance]
@@ -69,29 +67,11 @@ def forecast_members(
     count, timeline = len(members), dynamics.timeline
 
     def mix(draws: Array) -> Array:
-        return draws if mixing is None else mixing @ draws
+        return draws if mixing is None else mix_rows(mixing, draws)
 
     cycle_key = timeline.key_at(key, timeline.edges[cycle])
     changes = {
         name: mix(draw_errors(covariance, count, jax.random.fold_in(cycle_key, index)))
         for index, (name, covariance) in enumerate(sorted(perturbations.items()))
     }
-
-    def step_member(x: Array, own: dict[str, Array], step: Array) -> Array:
-        model = functools.reduce(_perturb, own.items(), dynamics.model)
-        return dataclasses.replace(dynamics, model=model).step(x, step)
-
-    def advance(members: Array, step: Array) -> Array:
-        members = jax.vmap(step_member, in_axes=(0, 0, None))(members, changes, step)
-        if dynamics.error is not None:
-            members += mix(dynamics.error.sample(timeline.key_at(key, step), count))
-        return dynamics.clip(members)
-
-    return timeline.run(advance, members, cycle)
-
-
-def _perturb(model: Any, item: tuple[str, Array]) -> Any:
-    name, change = item
-    field = operator.attrgetter(name)
-    value = jnp.asarray(field(model), dtype=float)
-    return eqx.tree_at(field, model, value + change.reshape(value.shape))
+    return dynamics.forecast_members(members, cycle, key, changes, mix)

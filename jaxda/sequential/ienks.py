@@ -23,6 +23,7 @@ from jaxda.core.system import System
 from jaxda.core.timeline import Timeline
 from jaxda.errors import JaxdaWarning
 from jaxda.linalg.roots import safe_sqrt
+from jaxda.linalg.sharding import mix_rows, resplit, split
 from jaxda.linalg.transform import Transform, ensemble_transform
 from jaxda.sequential.cloud import Cloud
 from jaxda.sequential.enks import close_window
@@ -126,7 +127,9 @@ class IEnKS(EnsembleMethod):
                 mixings = mixings.at[-earlier - 1 : -1].set(memory["ienks_mixings"])
         start = memory["ienks_start"] if earlier else members
         dynamics = dataclasses.replace(system.dynamics, timeline=prepared)
-        return Workspace(dynamics, noise), Window(start, jnp.tile(members, (lag, 1, 1)), mixings)
+        return Workspace(dynamics, noise), Window(
+            start, split(jnp.tile(members, (lag, 1, 1)), 1), mixings
+        )
 
     def step(
         self, system: System, workspace: Workspace, carry: Window, cycle: Array, keys: Keys
@@ -159,12 +162,12 @@ class IEnKS(EnsembleMethod):
 
         def forecast(transform: Transform) -> Cloud:
             matrix = departure_matrix(transform)
-            window = through_window(prior.moved(matrix @ prior.anomalies), matrix)
+            window = through_window(prior.moved(mix_rows(matrix, prior.anomalies)), matrix)
             return Cloud.of(window.trajectory[-1])
 
         found = self._minimise(forecast, dynamics, batch, prior)
         matrix = departure_matrix(found.transform)
-        analysis = self.relax(prior.moved(matrix @ prior.anomalies), prior, active)
+        analysis = self.relax(prior.moved(mix_rows(matrix, prior.anomalies)), prior, active)
         if (rotation := self.rotation_matrix(count, active, own_keys)) is not None:
             analysis = analysis.mixed(rotation)
             matrix += (rotation - jnp.eye(count)) @ found.transform.inverse_root
@@ -189,7 +192,9 @@ class IEnKS(EnsembleMethod):
             cloud = forecast(now.transform._replace(inverse_root=root))
             observed = self.observe(dynamics, batch, cloud)
             _, _, s, white, _ = Innovations.of(batch, observed)
-            s = jnp.linalg.solve(root, s.T).T  # the sensitivity to the prior's anomalies
+            s = (
+                resplit(s, 1, 0) @ jnp.linalg.inv(root).T
+            )  # the sensitivity to the prior's anomalies
             transform = ensemble_transform(s, white + s @ w)
             change = jnp.linalg.norm(lax.stop_gradient(transform.weights - w))
             seen = lax.cond(now.turns == 0, lambda: (cloud, observed), lambda: now[3:])
@@ -199,7 +204,7 @@ class IEnKS(EnsembleMethod):
             return lax.cond(now.change > self.tolerance, iterate, lambda now: now, now), None
 
         untouched = Transform(jnp.zeros(count), jnp.eye(count), jnp.zeros(()))
-        blank = Cloud.of(jnp.zeros((count, len(batch.values))))
+        blank = Cloud.of(split(jnp.zeros((count, len(batch.values)))))
         first = Iterate(untouched, jnp.full((), jnp.inf, float), jnp.zeros((), int), prior, blank)
         return lax.scan(turn, first, length=self.iterations)[0]
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.batch import Batch
 from jaxda.core.status import Code, first_code, not_finite
+from jaxda.linalg.sharding import map_rows, resplit
 from jaxda.linalg.transform import Transform, ensemble_transform
 from jaxda.sequential.cloud import Cloud
 
@@ -34,8 +34,8 @@ class Innovations(NamedTuple):
         d = batch.values - observed.mean
         if error_scale is not None:
             y, d = y / jnp.sqrt(error_scale)[:, None], d / jnp.sqrt(error_scale)
-        s, white = jax.vmap(batch.error.whiten, 1, 1)(y), batch.error.whiten(d)
-        return cls(y, d, s, white, ensemble_transform(s, white))
+        s, white = map_rows(batch.error.whiten, y.T).T, batch.error.whiten(d)
+        return cls(y, d, s, white, ensemble_transform(resplit(s, 1, 0), white))
 
     def statistics(self, batch: Batch) -> tuple[Float[Array, ""], dict[str, Array]]:
         """The log-likelihood, and the diagnostics dᵀ(HPHᵀ + R)⁻¹d, the count and trace(HK)."""

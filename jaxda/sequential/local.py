@@ -1,58 +1,111 @@
 """Working place by place, on the observations near each."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.core.batch import Batch
 from jaxda.core.covariance.base import Covariance, mask_matrix
 from jaxda.core.covariance.matrices import Diagonal
+from jaxda.core.neighbours import Period
 from jaxda.core.places import squared_distance
 from jaxda.core.tapers import Taper
 from jaxda.core.tiling import Tiling
+from jaxda.linalg.batching import unbatched
 from jaxda.linalg.roots import safe_sqrt
+from jaxda.linalg.sharding import map_split, resplit, split
 
 
 class Chunk(NamedTuple):
-    """Some tiles: their places' numbers, their observations, and the taper between the two."""
+    """Some tiles: their observations, and the taper between those and their places.
 
-    rows: Int[Array, "t P r"]
+    `observed` and `state` are their rows of what `map_chunks` was given. `error` is all of R.
+    """
+
     near: Int[Array, "t U"]
     weights: Float[Array, "t P U"]
+    observed: tuple[Float[Array, "t U ..."], ...]
+    state: Float[Array, "t P r L N"] | None
+    error: Covariance
 
 
-def map_chunks(work: Callable[[Chunk], Any], tiling: Tiling, taper: Taper, batch: Batch) -> Any:
-    """`work` on each chunk in turn, stacked. A missing observation has no weight."""
-    layout = batch.cycle if len(tiling.neighbours) > 1 else 0
-    observation_places = tiling.observation_places[layout]
+class _Chunks(eqx.Module):
+    """What all the chunks have in common."""
 
-    def one_chunk(chunk: tuple[Array, Array, Array]) -> Any:
-        places, rows, near = chunk
-        squared = squared_distance(
-            places[:, :, None], observation_places[near][:, None], tiling.period
-        )
-        used = (near >= 0) & batch.present[near]
-        return work(Chunk(rows, near, jnp.where(used[:, None, :], taper(safe_sqrt(squared)), 0.0)))
+    work: Callable[[Chunk], Any]
+    taper: Taper
+    places: Float[Array, "p d"]
+    present: Bool[Array, " p"]
+    error: Covariance
+    period: Period = eqx.field(static=True)
 
-    # A gradient recomputes each chunk, instead of storing an N × N matrix for every place.
-    chunks = (tiling.places, tiling.rows, tiling.neighbours[layout])
-    return lax.map(jax.checkpoint(one_chunk), chunks)
+    def in_turn(self, chunks: tuple[Array, ...], observed: tuple[Array, ...], state: Any) -> Any:
+        def one_chunk(chunk: tuple[Array, ...]) -> Any:
+            places, near, observed_rows, state_rows = chunk
+            squared = squared_distance(places[:, :, None], self.places[near][:, None], self.period)
+            used = (near >= 0) & self.present[near]
+            weights = jnp.where(used[:, None, :], self.taper(safe_sqrt(squared)), 0.0)
+            own = tuple(x[observed_rows] for x in observed)
+            rows = None if state is None else state[state_rows]
+            return self.work(Chunk(near, weights, own, rows, self.error))
+
+        # A gradient recomputes each chunk, instead of storing an N × N matrix for every place.
+        return lax.map(jax.checkpoint(one_chunk), chunks)
+
+    def on_device(self, *share: Any) -> Any:
+        """The same for a device's share, with rows that are numbered as they were sent."""
+        places, near, rows, halo, observed, state = jax.tree.map(lambda x: x[0], share)
+        sent = (jnp.searchsorted(halo, near), jnp.arange(rows.size).reshape(rows.shape))
+        return jax.tree.map(lambda x: x[None], self.in_turn((places, near, *sent), observed, state))
 
 
-def whiten_locally(
-    columns: Float[Array, "p k"], error: Covariance, chunk: Chunk
-) -> tuple[Float[Array, "t P U k"], Float[Array, "t P"]]:
-    """The columns as each place sees them, with √w R⁻¹ √w as the inverse covariance, and ln|R|.
+def map_chunks(
+    work: Callable[[Chunk], Any],
+    tiling: Tiling,
+    taper: Taper,
+    batch: Batch,
+    observed: tuple[Float[Array, "p *N"], ...] = (),
+    state: Float[Array, "n L N"] | None = None,
+) -> Any:
+    """`work` on each chunk in turn, stacked. A missing observation has no weight.
 
-    R holds only the observations that have weight at that place.
+    On a mesh, each device takes a share of the chunks, and is sent only the rows that they need.
+    So `work` must close over no array.
     """
-    near, used = jnp.maximum(chunk.near, 0), chunk.weights > 0
-    tapered = safe_sqrt(chunk.weights)[..., None] * columns[near][:, None]
+    layout = batch.cycle if len(tiling.neighbours) > 1 else 0
+    places, near = tiling.observation_places[layout], tiling.neighbours[layout]
+    chunks = _Chunks(work, taper, places, batch.present, batch.error, tiling.period)
+    if tiling.halos is None:
+        return chunks.in_turn((tiling.places, near, near, tiling.rows), observed, state)
+
+    def send(x: Array, rows: Array) -> Array:
+        return x[rows] if x.ndim == 1 else resplit(split(split(x, -1)[rows], -1), -1, 0)
+
+    halos = tiling.halos[layout]
+    stacked = map_split(
+        chunks.on_device,
+        *(x.reshape(len(halos), -1, *x.shape[1:]) for x in (tiling.places, near, tiling.rows)),
+        halos,
+        tuple(send(x, halos) for x in observed),
+        None if state is None else send(state, tiling.rows.reshape(len(halos), -1)),
+    )
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)
+
+
+def whiten_locally(chunk: Chunk) -> tuple[Float[Array, "t P U k"], Float[Array, "t P"]]:
+    """The `observed` columns, whitened as each place sees them, and ln|R|.
+
+    The inverse covariance is √w R⁻¹ √w, where R holds only the observations that have weight there.
+    """
+    near, used, error = jnp.maximum(chunk.near, 0), chunk.weights > 0, chunk.error
+    tapered = safe_sqrt(chunk.weights)[..., None] * jnp.dstack(chunk.observed)[:, None]
     if isinstance(error, Diagonal):
         std = jnp.where(used, error.std[near][:, None, :], 1.0)
         return tapered / std[..., None], 2 * jnp.sum(jnp.log(std), axis=-1)
@@ -62,12 +115,15 @@ def whiten_locally(
         return solve_triangular(root, tapered, lower=True), 2 * jnp.sum(jnp.log(jnp.diag(root)))
 
     blocks = jax.vmap(error.submatrix)(near)
-    return jax.vmap(jax.vmap(place, in_axes=(0, 0, None)))(tapered, used, blocks)
+    return jax.vmap(jax.vmap(partial(unbatched, place), in_axes=(0, 0, None)))(
+        tapered, used, blocks
+    )
 
 
 def update_by_place(
     anomalies: Float[Array, "L N n"],
-    local: Callable[[Float[Array, "t P Lr N"], Chunk], Array],
+    observed: tuple[Float[Array, "p *N"], ...],
+    local: Callable[[Float[Array, "t P rL N"], Chunk], Array],
     unplaced: Callable[[Float[Array, "L N g"]], Array],
     tiling: Tiling,
     taper: Taper,
@@ -78,10 +134,12 @@ def update_by_place(
     x = anomalies.transpose(2, 0, 1)  # members last, so that those of a place are adjacent
 
     def work(chunk: Chunk) -> Array:
-        return local(x[chunk.rows].reshape(*chunk.rows.shape[:2], -1, count), chunk)
+        assert chunk.state is not None
+        return local(chunk.state.reshape(*chunk.state.shape[:2], -1, count), chunk)
 
-    updated = map_chunks(work, tiling, taper, batch).reshape(-1, times, count)
+    updated = map_chunks(work, tiling, taper, batch, observed, x).reshape(-1, times, count)
+    updated = resplit(updated, 0, -1)
     if tiling.global_rows.size:
         others = unplaced(anomalies[..., tiling.global_rows])
-        updated = jnp.concatenate([updated, others.transpose(2, 0, 1)])
-    return updated[tiling.slots].transpose(1, 2, 0)
+        updated = jnp.concatenate([updated, split(others.transpose(2, 0, 1), -1)])
+    return split(updated[tiling.slots].transpose(1, 2, 0), 1)

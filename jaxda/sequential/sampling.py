@@ -6,6 +6,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.beliefs import Gaussian
 from jaxda.core.covariance.base import Covariance
+from jaxda.linalg.batching import unbatched
+from jaxda.linalg.sharding import map_rows, split
 
 
 def draw_errors(covariance: Covariance, count: int, key: PRNGKeyArray) -> Float[Array, "N n"]:
@@ -13,9 +15,9 @@ def draw_errors(covariance: Covariance, count: int, key: PRNGKeyArray) -> Float[
     if count > covariance.noise_size:
         noise = (count - 1) ** 0.5 * _centred_frame(key, count, covariance.noise_size)
     else:
-        noise = jax.random.normal(key, (count, covariance.noise_size))
+        noise = split(jax.random.normal(key, (count, covariance.noise_size)))
         noise -= jnp.mean(noise, axis=0, keepdims=True)
-    return jax.vmap(covariance.sqrt)(noise)
+    return map_rows(covariance.sqrt, noise)
 
 
 def draw_members(gaussian: Gaussian, count: int, key: PRNGKeyArray) -> Float[Array, "N n"]:
@@ -37,5 +39,5 @@ def centred_basis(count: int) -> Float[Array, "N N-1"]:
 
 def _centred_frame(key: PRNGKeyArray, count: int, columns: int) -> Float[Array, "N columns"]:
     """Uniformly random orthonormal columns that each sum to zero."""
-    q, r = jnp.linalg.qr(jax.random.normal(key, (count - 1, columns)))
+    q, r = unbatched(jnp.linalg.qr, jax.random.normal(key, (count - 1, columns)))
     return centred_basis(count) @ (q * jnp.where(jnp.diag(r) < 0, -1.0, 1.0)[None, :])

@@ -95,6 +95,9 @@ class SEEK(TransformFilter):
     def carries_covariance(self) -> bool:
         return self.basis != "fixed"
 
+    def members_to_share(self, problem: Problem) -> int | None:
+        return None
+
     def _rank(self, background: Gaussian | Ensemble) -> int:
         size = background.layout.size
         if isinstance(background, Ensemble):

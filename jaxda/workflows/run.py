@@ -8,11 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
+from jaxda.core import hosts
 from jaxda.core.chunks import Loop
+from jaxda.core.conclusion import Keep
+from jaxda.core.driver import run_arguments
+from jaxda.core.mesh import choose_mesh
 from jaxda.core.progress import progress_bar
-from jaxda.core.schedule import make_schedule
-from jaxda.core.system import System
+from jaxda.core.schedule import Schedule, make_schedule
 from jaxda.errors import AssimilationError, InputError, JaxdaWarning
 from jaxda.io.checkpoint import Checkpoints, last_checkpoint, require_same, versions
 from jaxda.io.load import read_summary
@@ -23,6 +28,7 @@ from jaxda.workflows.running import output
 from jaxda.workflows.running.code import UserCode
 from jaxda.workflows.running.fingerprint import fingerprint
 from jaxda.workflows.running.history import History
+from jaxda.workflows.running.records import conclude_from_stream
 from jaxda.workflows.running.settings import read_settings
 from jaxda.workflows.running.setup import Setup, set_up
 
@@ -38,10 +44,13 @@ def run(
     out: Path | None = None,
     resume: bool = False,
     restart: bool = False,
+    mesh: Mesh | None = None,
     say: Callable[[str], None] = lambda message: None,
     interruptible: Callable[[], Any] = lambda: contextlib.nullcontext(lambda: False),
-) -> Outcome:
+) -> Outcome | None:
     """Run what the settings file describes, and write the results.
+
+    Of several processes, only the first touches the output folder. The others return None.
 
     Args:
         resume: continue from the checkpoint in the output folder, if there is one.
@@ -50,50 +59,62 @@ def run(
     """
     if resume and restart:
         raise InputError("Give --resume or --restart, not both.")
-    settings, code = read_settings(config), UserCode(config.parent)
-    out = (
-        out or config.parent / Path(settings.output.folder or f"{config.stem}-result").expanduser()
-    )
-    if last_checkpoint(out) and not (resume or restart):
-        raise InputError(
-            f"{printable(out)} holds an unfinished run. Continue it with --resume, or discard it "
-            "with --restart."
-        )
-    with code.blamed():
-        setup = set_up(settings, config.parent, code)
-        check_output_folder(out, inputs=[config, *setup.files])
-        problem, method = setup.problem, setup.method
-        schedule = make_schedule(problem)
+    first, code = hosts.is_first(), UserCode(config.parent)
+    say = say if first else lambda message: None
+    with contextlib.ExitStack() as stack:
+        with hosts.together():
+            settings = read_settings(config)
+            folder = Path(settings.output.folder or f"{config.stem}-result").expanduser()
+            out = out or config.parent / folder
+            if first and last_checkpoint(out) and not (resume or restart):
+                raise InputError(
+                    f"{printable(out)} holds an unfinished run. Continue it with --resume, or "
+                    "discard it with --restart."
+                )
+            with code.blamed():
+                setup = set_up(settings, config.parent, code)
+            if first:
+                check_output_folder(out, inputs=[config, *setup.files])
+        stack.enter_context(code.blamed())
+        schedule = make_schedule(setup.problem)
         asked = None if settings.output.keep is None else tuple(dict.fromkeys(settings.output.keep))
-        loop = Loop(
-            System.build(problem, schedule),
-            method,
-            method.prepare(problem, schedule),
-            jax.random.key(settings.seed),
-            asked,
-            if_reported=("mean", "std", "forecast_mean"),
-        )
+        loop = _make_loop(setup, schedule, asked, mesh)
         identity = fingerprint(setup, config.parent, code)
-        if resume and (done := _finished(out)):
-            require_same(done["fingerprint"], identity)
-            say("This run has already finished.")
-            return Outcome(out, done)
+        hosts.require_agreement(identity, "settings, code or input files")
 
-        with contextlib.closing(Checkpoints(out, identity, jax.tree.leaves(loop.stored))) as store:
-            if resume and last_checkpoint(out):
-                _restore(loop, store)
-                say(f"Resuming after {loop.turn} of {loop.turns}.")
-            else:
+        store = done = saved = None
+        with hosts.together():
+            if first and resume and (done := _finished(out)):
+                require_same(done["fingerprint"], identity)
+                say("This run has already finished.")
+            elif first:
+                store = Checkpoints(out, identity, jax.tree.leaves(loop.stored))
+                stack.callback(store.close)
+                saved = _open(store, loop, resume, say)
+        finished, turn = hosts.largest(done is not None, saved[0] if saved else 0)
+        if finished:
+            return Outcome(out, done) if done else None
+        if turn:
+            loop.restore(turn, saved[1] if saved else loop.blank_leaves())
+            saved = None  # its memory is needed
+        with interruptible() as interrupted:
+            _advance(loop, store, setup, interrupted)
+        end = conclude_from_stream(loop, store and store.reports)
+        outcome = None
+        with hosts.together():
+            if store:
+                history = History(setup, loop, schedule, store.reports, end)
+                keep = asked or tuple(name for name in ("mean", "std") if name in loop.keep)
+                outcome = _write(history, out, keep, config, identity)
                 store.clear()
-                if resume:
-                    say("There is no checkpoint yet, so the run starts from the beginning.")
-            with interruptible() as interrupted:
-                _advance(loop, store, setup, interrupted)
-            history = History(setup, loop, schedule, store.reports)
-            keep = asked or tuple(name for name in ("mean", "std") if name in loop.keep)
-            outcome = _write(history, out, keep, config, identity)
-            store.clear()
     return outcome
+
+
+def _make_loop(setup: Setup, schedule: Schedule, keep: Keep, mesh: Mesh | None) -> Loop:
+    problem, method, key = setup.problem, setup.method, jax.random.key(setup.settings.seed)
+    mesh = choose_mesh(mesh, problem, method)
+    arguments = run_arguments(problem, schedule, method, key, mesh)
+    return Loop(*arguments, keep, if_reported=("mean", "std", "forecast_mean"), mesh=mesh)
 
 
 def _finished(out: Path) -> dict[str, Any] | None:
@@ -103,9 +124,16 @@ def _finished(out: Path) -> dict[str, Any] | None:
     return summary if whole and not last_checkpoint(out) else None
 
 
-def _restore(loop: Loop, store: Checkpoints) -> None:
-    header, carry = store.resume(loop.leaves())
-    loop.restore(header["turn"], carry)
+def _open(
+    store: Checkpoints, loop: Loop, resume: bool, say: Callable[[str], None]
+) -> tuple[int, list[np.ndarray]] | None:
+    """The turn and the carry to resume from, if any."""
+    if not (resume and last_checkpoint(store.folder.parent)):
+        store.clear()
+        if resume:
+            say("There is no checkpoint yet, so the run starts from the beginning.")
+        return None
+    header, carry = store.resume(loop.blank_leaves())
     if header["versions"] != versions():
         warnings.warn(
             f"The run began with {printable(header['versions'])} and goes on with {versions()}, "
@@ -113,25 +141,39 @@ def _restore(loop: Loop, store: Checkpoints) -> None:
             JaxdaWarning,
             stacklevel=1,
         )
+    say(f"Resuming after {header['turn']} of {loop.turns}.")
+    return header["turn"], carry
 
 
-def _advance(loop: Loop, store: Checkpoints, setup: Setup, interrupted: Callable[[], bool]) -> None:
+def _advance(
+    loop: Loop, store: Checkpoints | None, setup: Setup, interrupted: Callable[[], bool]
+) -> None:
     began = due = time.monotonic()
-    with progress_bar(setup.settings.method.name, loop.turns, loop.turn) as show:
-        for reports in loop.chunks(stop_at_failure=True):
-            store.append(jax.tree.leaves(reports))
-            show(loop.turn)
+    bar = progress_bar(setup.settings.method.name, loop.turns, loop.turn)
+    with bar if store else contextlib.nullcontext(lambda turn: None) as show:
+        for reports in loop.chunks(stop_at_failure=True, in_step=True):
+            with hosts.together():
+                if store:
+                    store.append(jax.tree.leaves(reports))
+                    show(loop.turn)
             if loop.failed:
                 break
-            stopping = interrupted()
-            if stopping or loop.turn == loop.turns or time.monotonic() >= due:
-                store.save(loop.leaves())
+            stopping, is_due = hosts.largest(interrupted(), time.monotonic() >= due)
+            if stopping or is_due or loop.turn == loop.turns:
+                _save(loop, store)
                 now = time.monotonic()  # a young run is saved more often
                 due = now + min(now - began, setup.settings.output.checkpoint_seconds)
             if stopping:
                 raise AssimilationError(
                     f"Stopped and saved after {loop.turn} of {loop.turns}. Continue with --resume."
                 )
+
+
+def _save(loop: Loop, store: Checkpoints | None) -> None:
+    carry = loop.leaves()
+    with hosts.together():
+        if store:
+            store.save(carry)
 
 
 def _write(

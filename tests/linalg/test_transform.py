@@ -41,3 +41,13 @@ def test_second_derivatives_are_right_at_repeated_eigenvalues():
 def test_an_infinite_entry_gives_nan_and_returns():
     transform = ensemble_transform(np.full((3, 2), np.inf), np.ones(3))
     assert all(np.isnan(part).all() for part in transform)
+
+
+def test_a_long_matrix_is_reduced_block_by_block():
+    rng = np.random.default_rng(0)
+    s, d = rng.normal(size=(30_011, 4)) * [1e4, 1, 1e-2, 1e-4], rng.normal(size=30_011)
+    u, sigma, vt = np.linalg.svd(s, full_matrices=False)
+    weights, root, log_determinant = jax.jit(ensemble_transform)(s, d)
+    np.testing.assert_allclose(weights, (d @ u * sigma / (1 + sigma**2)) @ vt, atol=1e-11)
+    np.testing.assert_allclose(root, vt.T / np.sqrt(1 + sigma**2) @ vt, atol=1e-11)
+    assert log_determinant == pytest.approx(np.log1p(sigma**2).sum(), rel=1e-11)

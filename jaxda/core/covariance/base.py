@@ -15,6 +15,7 @@ from jaxda.core.covariance.iterative import LARGEST_DIRECT, conjugate_gradients
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
 from jaxda.linalg.roots import safe_sqrt, semidefinite_cholesky
+from jaxda.linalg.sharding import map_rows, split
 
 _LARGEST_DENSE = 15_000
 
@@ -85,7 +86,7 @@ class Covariance(eqx.Module):
         if count is None:
             return self.sqrt(jax.random.normal(key, (self.noise_size,)))
         shape = (whole_number(count, "count", 0), self.noise_size)
-        return jax.vmap(self.sqrt)(jax.random.normal(key, shape))
+        return map_rows(self.sqrt, split(jax.random.normal(key, shape)))
 
     def factorise(self) -> "Covariance":
         """The same operator with its factorisation done, for use many times."""

@@ -16,6 +16,7 @@ from jaxda.core.schedule import Schedule
 from jaxda.core.tapers import Taper
 from jaxda.core.tiling import Tiling, make_tiling
 from jaxda.errors import InputError
+from jaxda.linalg.sharding import map_rows, resplit
 from jaxda.sequential.adaptive.evidence import (
     LOG_LENGTHS,
     LOG_RATIOS,
@@ -119,7 +120,7 @@ class Estimator(eqx.Module):
             new = Evidence(misfit, log_determinant, each.observations[0])
         forgetting, prior = self.settings.forgetting, self.settings.prior(self.deflate)
         evidence = jax.tree.map(lambda old, new: forgetting * old + new, evidence, new)
-        mode, std = jax.vmap(lambda domain: posterior(domain, prior, self.lengths))(evidence)
+        mode, std = map_rows(eqx.Partial(posterior, prior=prior, lengths=self.lengths), evidence)
         limits = prior.lower[None], prior.upper[None]
         low, high = (jnp.clip(mode + side * _NINTH_DECILE * std, *limits) for side in (-1, 1))
         summary = jnp.stack([mode, low, high], axis=-1)
@@ -150,7 +151,7 @@ class Estimator(eqx.Module):
         y, d, s, white, _ = Innovations.of(batch, observed)
         present = jnp.sum(batch.present).astype(float)
         if self.tiling is None or self.taper is None:
-            misfit, log_determinant = profile(s, white)
+            misfit, log_determinant = profile(resplit(s, 1, 0), white)
             log_determinant += batch.error.log_determinant()
             whole = Evidence(misfit[None, None], log_determinant[None, None], present[None])
             return whole, jnp.ones(())
@@ -158,9 +159,7 @@ class Estimator(eqx.Module):
         def at_places(chunk: Chunk) -> Evidence:
             # Tapered errors would be a wrong likelihood, so an observation is either in or out.
             inside = (chunk.weights > _LEAST_WEIGHT).astype(float)
-            columns, of_errors = whiten_locally(
-                jnp.column_stack([y, d]), batch.error, chunk._replace(weights=inside)
-            )
+            columns, of_errors = whiten_locally(chunk._replace(weights=inside))
             misfit, of_ratio = jax.vmap(jax.vmap(profile))(columns[..., :-1], columns[..., -1])
             log_determinant = of_ratio + of_errors[..., None]
             return Evidence(misfit[:, :, None], log_determinant[:, :, None], jnp.sum(inside, -1))
@@ -168,7 +167,7 @@ class Estimator(eqx.Module):
         count = self.tiling.count
         places = jax.tree.map(
             lambda table: table.reshape(-1, *table.shape[3:])[:count],
-            map_chunks(at_places, self.tiling, self.taper, batch),
+            map_chunks(at_places, self.tiling, self.taper, batch, (y, d)),
         )
         if self.local:
             return places, jnp.ones(())
@@ -187,7 +186,7 @@ class Estimator(eqx.Module):
         """For each observation, the tapered mean over the places that it reaches."""
         assert self.tiling is not None
         assert self.taper is not None
-        near, weights = map_chunks(lambda chunk: chunk[1:], self.tiling, self.taper, batch)
+        near, weights = map_chunks(lambda chunk: chunk[:2], self.tiling, self.taper, batch)
         columns = jnp.column_stack([confidence * values, confidence])
         columns = jnp.pad(columns, [(0, weights[..., 0].size - len(values)), (0, 0)])
         shares = jnp.einsum("ctpu,ctpk->ctuk", weights, columns.reshape(*weights.shape[:3], 2))

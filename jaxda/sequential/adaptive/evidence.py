@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.linalg.transform import thin_svd
+
 LARGEST_LOG_SCALE = math.log(1000.0)
 LARGEST_LOG_LENGTH = math.log(20.0)
 
@@ -89,5 +91,5 @@ def _profile_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 def _spectrum(s: Array) -> tuple[Array, Array, Array, Float[Array, "ratios k"]]:
     # LAPACK may never return from an infinite entry. The analysis reports it.
-    u, sigma, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(s), s, 0.0), full_matrices=False)
+    u, sigma, vt = thin_svd(jnp.where(jnp.isfinite(s), s, 0.0))
     return u, sigma, vt, jnp.outer(jnp.exp(LOG_RATIOS.values), sigma**2)

@@ -1,5 +1,6 @@
 """A finished run, read back from its stream a slab of cycles at a time."""
 
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -13,13 +14,14 @@ from jaxtyping import Array
 
 from jaxda.core.beliefs import Ensemble
 from jaxda.core.chunks import Loop
+from jaxda.core.conclusion import Conclusion
 from jaxda.core.locations import pad_groups
-from jaxda.core.method import Report
 from jaxda.core.result import FIELDS
 from jaxda.core.schedule import Schedule
 from jaxda.core.state import Layout
 from jaxda.io.stream import RecordFile
 from jaxda.workflows.running.observing import Observed
+from jaxda.workflows.running.records import read_slabs
 from jaxda.workflows.running.setup import Setup
 
 Slab = tuple[slice, dict[str, Any], dict[str, Any]]
@@ -40,15 +42,13 @@ class History:
         last: "mean" and "std" at the last time.
     """
 
-    def __init__(self, setup: Setup, loop: Loop, schedule: Schedule, stream: RecordFile) -> None:
+    def __init__(
+        self, setup: Setup, loop: Loop, schedule: Schedule, stream: RecordFile, end: Conclusion
+    ) -> None:
         self.setup, self.layout, self._loop, self._stream = setup, loop.system.layout, loop, stream
         self._whole: dict[str, np.ndarray] | None = None
-        if loop.streams:
-            small = [self._small(reports) for _, reports in self._reports()]
-            end = loop.conclude(jax.tree.map(lambda *each: np.concatenate(each), *small), ())
-        else:
-            end = loop.conclude(self._read(0, loop.turn), loop.keep)
-            self._whole = {k: np.asarray(self.layout.flatten(v)) for k, v in end.outputs[0].items()}
+        if not loop.streams:
+            self._whole = {kind: self._flatten(field) for kind, field in end.outputs[0].items()}
             end = end._replace(outputs=({}, *end.outputs[1:]))
         self.times = schedule.times[: loop.turn] if loop.streams else schedule.times
         self.result = end.result(self.times, schedule.largest_shift, loop.method)
@@ -59,7 +59,7 @@ class History:
         if self._whole is not None:
             yield slice(0, len(self.times)), self._whole, {}
             return
-        for span, reports in self._reports():
+        for span, reports in read_slabs(self._loop, self._stream):
             large = {name: x for name, x in reports.diagnostics.items() if x.ndim > 1}
             yield span, {name: reports.fields[name] for name in self._loop.keep}, large
 
@@ -77,7 +77,7 @@ class History:
     def final_members(self) -> dict[str, Any]:
         if not isinstance(final := self.result.final, Ensemble):
             return {}
-        flat = np.asarray(self.layout.flatten(final.members))
+        flat = self._flatten(final.members)
         return self._variables("final_members", flat, (), "members of the last analysis")
 
     def split(self, flat: np.ndarray) -> list[np.ndarray]:
@@ -105,21 +105,11 @@ class History:
             )
         return variables
 
-    def _read(self, first: int, stop: int) -> Report:
-        return jax.tree.unflatten(
-            jax.tree.structure(self._loop.stored), self._stream.read(first, stop)
-        )
-
-    def _reports(self) -> Iterator[tuple[slice, Report]]:
-        for first in range(0, self._loop.turn, self._loop.capacity):
-            stop = min(first + self._loop.capacity, self._loop.turn)
-            yield slice(first, stop), self._read(first, stop)
-
-    @staticmethod
-    def _small(reports: Report) -> Report:
-        diagnostics = {name: x for name, x in reports.diagnostics.items() if x.ndim == 1}
-        fields: dict[str, Any] = dict.fromkeys(reports.fields)
-        return reports._replace(fields=fields, diagnostics=diagnostics)
+    def _flatten(self, states: Any) -> np.ndarray:
+        """As `Layout.flatten`, but on the host."""
+        each = zip(jax.tree.leaves(states), self.layout.shapes, strict=True)
+        flat = [x.reshape(*x.shape[: x.ndim - len(shape)], math.prod(shape)) for x, shape in each]
+        return np.concatenate(flat, axis=-1)
 
     def _cycle_of(self, observed: Observed, schedule: Schedule) -> np.ndarray:
         problem, edges = self.setup.problem, schedule.edges[1 : len(self.times) + 1]

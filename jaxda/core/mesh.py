@@ -1,0 +1,99 @@
+"""Which devices a run is shared among, and where its arguments and results lie on them."""
+
+import contextlib
+import warnings
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
+
+from jaxda.core.beliefs import Ensemble
+from jaxda.core.method import Method
+from jaxda.core.problem import Problem
+from jaxda.errors import InputError, JaxdaWarning
+from jaxda.linalg.sharding import AXIS, split_along
+
+T = TypeVar("T")
+
+
+def mesh_of(devices: Any) -> Mesh | None:
+    """The devices in a row, or None for a single one."""
+    row = np.ravel(devices)
+    return Mesh(row, (AXIS,), axis_types=(AxisType.Auto,)) if len(row) > 1 else None
+
+
+def choose_mesh(given: Any, problem: Problem, method: Method) -> Mesh | None:
+    """The `given` devices, or else those that the background is split over already."""
+    if given is None:
+        meshes = [m for x in jax.tree.leaves(problem.background) if (m := _mesh_under(x))]
+        if not meshes or method.members_to_share(problem) is None:
+            return None
+        given = meshes[0]
+    if not isinstance(given, Mesh):
+        raise InputError(
+            "`mesh` must be a jax.sharding.Mesh, such as "
+            f"jax.make_mesh((jax.device_count(),), ('members',)), not {given!r:.60}."
+        )
+    if (members := method.members_to_share(problem)) is None:
+        if given.size > 1:
+            _warn(f"{type(method).__name__} has no members to share out, so it uses one device.")
+        return None
+    if members % given.size:
+        _warn(
+            f"{members} members do not divide among {given.size} devices, so each will hold the "
+            "whole ensemble before and after the run, and some will idle in the forecast."
+        )
+    return mesh_of(given.devices)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxdaWarning, stacklevel=4)  # the line that called `assimilate`
+
+
+def using(mesh: Mesh | None) -> Any:
+    """A context in which `linalg.sharding` splits over `mesh`."""
+    if mesh is None:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+
+
+def place(tree: T, mesh: Mesh | None) -> T:
+    """An ensemble's members in shares, and every other array on each device."""
+    if mesh is None:
+        return tree
+
+    def one(node: Any) -> Any:
+        if not isinstance(node, Ensemble):
+            return put(node, mesh, None) if eqx.is_array(node) else node
+        members = jax.tree.map(lambda x: put(x, mesh, 0), node.members)
+        memory = jax.tree.map(lambda x: put(x, mesh, _split_axis(x)), node.memory)
+        return eqx.tree_at(lambda each: (each.members, each.memory), node, (members, memory))
+
+    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Ensemble))
+
+
+def put(x: Any, mesh: Mesh, axis: int | None) -> jax.Array:
+    """Split along `axis` if that divides by the number of devices, else whole on each."""
+    even = axis is not None and x.shape[axis] % mesh.size == 0
+    sharding = NamedSharding(mesh, split_along(axis if even else None, x.ndim))
+    if isinstance(x, jax.core.Tracer) or _mesh_under(x) is not None:
+        return jax.device_put(x, sharding)
+    if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        data = put(jax.random.key_data(x), mesh, None)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))
+    values = np.asarray(x)  # `device_put` would compare every process's copy
+    return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
+
+
+def _mesh_under(x: Any) -> Mesh | None:
+    if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
+        return None
+    mesh = getattr(x.sharding, "mesh", None)
+    return mesh if isinstance(mesh, Mesh) and mesh.size > 1 else None
+
+
+def _split_axis(x: Any) -> int | None:
+    names = () if _mesh_under(x) is None else x.sharding.spec
+    return next((axis for axis, name in enumerate(names) if name is not None), None)
