@@ -203,7 +203,8 @@ class Flowline(eqx.Module):
         thickness = jnp.maximum(thickness, _FILM)
         if self.ice.viscosity is not None:
             viscosity = self.field("viscosity", self.ice.viscosity)
-            return self._power_law(4 * thickness * viscosity, 1, self.strain_rate_floor)
+            law = self._power_law(4 * thickness * viscosity, 1, self.strain_rate_floor)
+            return law._replace(exponent=None)
         hardness = jnp.exp(-jnp.log(rate_factor) / GLEN_EXPONENT)
         return self._power_law(2 * thickness * hardness, GLEN_EXPONENT, self.strain_rate_floor)
 

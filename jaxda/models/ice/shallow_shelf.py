@@ -20,29 +20,54 @@ SOLUTION = "sliding"
 
 
 class PowerLaw(NamedTuple):
-    """The force ``coefficient |rate|^exponent``, signed, and linear for rates below ``floor``."""
+    """The force ``coefficient |rate|^exponent``, signed, and linear for rates below ``floor``.
+
+    An exponent of None is 1, known while compiling.
+    """
 
     coefficient: Array
-    exponent: Array
+    exponent: Array | None
     floor: Array
 
     def size(self, rate: Array) -> Array:
         return jnp.sqrt(rate**2 + self.floor**2)
 
     def secant(self, rate: Array) -> Array:
+        if self.exponent is None:
+            return self.coefficient
         return self.coefficient * jnp.exp((self.exponent - 1) * jnp.log(self.size(rate)))
 
     def force(self, rate: Array) -> Array:
         return self.secant(rate) * rate
 
-    def tangent(self, rate: Array, direction: Array) -> Array:
-        """The derivative of the force if ``direction`` is rate / size, and the secant if 0."""
-        return self.secant(rate) * (1 + (self.exponent - 1) * direction * rate / self.size(rate))
+    def tangent(self, rate: Array, direction: Array | None) -> Array:
+        """The force's derivative if ``direction`` is rate / size or None, and the secant if 0."""
+        if self.exponent is None:
+            return self.coefficient
+        excess = self.exponent - 1
+        if direction is not None:
+            return self.secant(rate) * (1 + excess * direction * rate / self.size(rate))
+        square = rate**2 + self.floor**2
+        return self.coefficient * _power(square, excess / 2) * (1 + excess * rate**2 / square)
 
     def turn(self, rate: Array, direction: Array, change: Array) -> Array:
         """Newton's update of ``direction``, from the equation size × direction = rate."""
         size = self.size(rate)
         return jnp.clip((rate + (1 - direction * rate / size) * change) / size, -1, 1)
+
+
+@jax.custom_jvp
+def _power(base: Array, exponent: Array) -> Array:
+    """Of a positive base. A linear law's exponent is 0, and is spared the logarithm."""
+    return lax.cond(
+        exponent == 0, lambda: jnp.ones_like(base), lambda: jnp.exp(exponent * jnp.log(base))
+    )
+
+
+@_power.defjvp
+def _power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (base, exponent), power = primals, _power(*primals)
+    return power, power * (exponent / base * tangents[0] + jnp.log(base) * tangents[1])
 
 
 class Bands(NamedTuple):
@@ -71,13 +96,8 @@ class Balance(NamedTuple):
         imbalance = self.drag.force(speed) - jnp.diff(tension) - self.load
         return jnp.where(self.held > 0, speed - self.held_speed, imbalance)
 
-    def directions(self, speed: Array) -> tuple[Array, Array]:
-        """Those with which the linearisation is the exact Jacobian."""
-        rate = self.strain_rate(speed)
-        return rate / self.membrane.size(rate), speed / self.drag.size(speed)
-
-    def bands(self, speed: Array, directions: tuple[Array, Array]) -> Bands:
-        """The linearised balance, as if no speed were held."""
+    def bands(self, speed: Array, directions: tuple = (None, None)) -> Bands:
+        """The linearised balance, as if no speed were held. By default, the exact Jacobian."""
         stiffness = self.membrane.tangent(self.strain_rate(speed), directions[0]) / self.cell_length
         diagonal = self.drag.tangent(speed, directions[1])
         diagonal += jnp.pad(stiffness, (1, 0)) + jnp.pad(stiffness, (0, 1))
@@ -107,8 +127,23 @@ def solve_balance(
     Mulet 1999), which carries the direction of each force as an unknown of its own, kept within
     [-1, 1]: it starts as Picard's iteration, ends as Newton's and needs no line search. It
     stops once no speed changes by more than ``tolerance`` × (that speed + 1 m/yr).
-    """
 
+    A linear balance with an end held takes one solve.
+    """
+    iterated = partial(_iterate, balance, guess, tolerance, max_iterations)
+    if balance.membrane.exponent is not None:
+        return iterated()
+
+    def direct() -> Array:
+        linear = balance._replace(drag=balance.drag._replace(exponent=None))
+        load = jnp.where(balance.held > 0, balance.held_speed, balance.load)
+        return linear.solve(linear.bands(guess), load)
+
+    anchored = balance.held[0] + balance.held[-1] > 0
+    return lax.cond(anchored & (balance.drag.exponent == 1), direct, iterated)
+
+
+def _iterate(balance: Balance, guess: Array, tolerance: float, max_iterations: int) -> Array:
     def iterate(state: _Iterate) -> _Iterate:
         speed, directions = state.speed, state.directions
         step = -balance.solve(balance.bands(speed, directions), balance.residual(speed))
@@ -138,4 +173,4 @@ def _implicit_derivative(
     balance, guess = primals
     speed = checkpoint_name(solve_balance(balance, guess, tolerance, max_iterations), SOLUTION)
     _, imbalance = jax.jvp(lambda varied: varied.residual(speed), (balance,), (tangents[0],))
-    return speed, -balance.solve(balance.bands(speed, balance.directions(speed)), imbalance)
+    return speed, -balance.solve(balance.bands(speed), imbalance)

@@ -76,7 +76,7 @@ class Transport(NamedTuple):
         thickness = jnp.pad(self.geometry.thickness, 1, mode="edge")
         weight = ice.density * ice.gravity * (thickness[:-1] + thickness[1:]) / 2
         give = dt * rise / self.cells.area
-        lower, diagonal, upper = balance.bands(sliding, balance.directions(sliding))
+        lower, diagonal, upper = balance.bands(sliding)
         bands = Bands(
             lower - weight[1:] * give * self.section[:-1],
             diagonal + weight * (jnp.pad(give, (1, 0)) + jnp.pad(give, (0, 1))) * self.section,
