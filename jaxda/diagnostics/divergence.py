@@ -102,7 +102,8 @@ def find_divergence(
     window = min(window, len(times))
     chance = _FALSE_ALARMS / (len(times) - window + 1)
     most = _MOST_OF_ONE_CYCLE * threshold * counts
-    capped = np.where(np.isfinite(values), np.clip(values, -most, most), most)
+    # A localised filter's χ² can be negative. Far below zero, it is as wrong as far above.
+    capped = np.where(np.abs(values) <= most, values, most)
     total, count = (running_sum(each, window) for each in (capped, counts))
     ratio, limit = total / count, np.maximum(threshold, chdtri(count, chance) / count)
 
@@ -122,7 +123,7 @@ def find_divergence(
     message = "The innovations show no sign of divergence."
     if spells:
         inside = np.concatenate([np.arange(*spell) for spell in spells])
-        worst = max(_typical(values[inside] / counts[inside]), ratio[inside].max())
+        worst = max(_typical(np.abs(values[inside]) / counts[inside]), ratio[inside].max())
         message = _describe(episodes, times[-1], worst)
     return Divergence(times, ratio, limit, episodes, message)
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 import jaxda
 from jaxda import diagnostics
+from jaxda.diagnostics.divergence import find_divergence
 from jaxda.plots.sweep import plot_sweep
 from jaxda.workflows.sweeping import program
 from jaxda.workflows.sweeping.table import best_setting
@@ -76,6 +77,13 @@ def test_a_run_that_overflows_is_marked_and_changes_no_other(ring, scores):
     assert not scores.failed.any()
     assert (spoilt.rmse.mean("inflation") == np.inf).all()  # a plain mean does not hide it
     assert (spoilt.log_likelihood.mean("inflation") == -np.inf).all()
+
+
+def test_a_chi_squared_far_below_zero_is_divergence():
+    """A localised filter gives one when its forecast has exploded but is still finite."""
+    times, counts = np.arange(30.0), np.full(30, 40)
+    assert not find_divergence(times, np.full(30, 40.0), counts).diverged
+    assert find_divergence(times, np.full(30, -1e11), counts).diverged
 
 
 def walk(cycles=120):

@@ -77,6 +77,7 @@ class SweptMethod(Method):
 
     def _errors(self, system: System, fields: dict[str, Array], cycles: Array) -> dict[str, Array]:
         def distance(estimate: Array, truth: Array) -> Float[Array, "cycles fields"]:
+            estimate = jnp.where(jnp.isnan(estimate), jnp.inf, estimate)  # NaN means not scored
             each = rmse(system.layout.unflatten(estimate), system.layout.unflatten(truth))
             return jnp.stack(jax.tree.leaves(each), axis=-1)
 

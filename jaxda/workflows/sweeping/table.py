@@ -76,6 +76,7 @@ def _score(outcome: Outcome, times: np.ndarray, spin_up: int) -> dict[str, np.nd
         for name in ("rmse", "spread"):
             if name in late:  # NaN marks a time at which the truth is not known
                 scores[name] = np.nansum(late[name], 0) / np.sum(~np.isnan(late[name]), 0)
+                failed |= bool(np.isinf(scores[name]).any())
         if "log_likelihood" in late:
             scores["log_likelihood"] = late["log_likelihood"].sum()
         if "chi_squared" in late:
