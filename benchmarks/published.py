@@ -1,11 +1,12 @@
 """The scores of `jaxda twin` beside the published ones. None may be more than 5% worse.
 
-    python benchmarks/published.py [SEED]
+    python benchmarks/published.py [--float32] [--seed SEED] [CASE[:METHOD] ...]
 
 The published scores are those that DAPPER 1.8.1 records for Sakov and Oke (2008), Sakov, Oliver and
 Bertino (2012) and Bocquet and Sakov (2013). The table is Markdown, as in docs/twins.md.
 """
 
+import argparse
 import sys
 
 import jax
@@ -42,13 +43,25 @@ PUBLISHED = {
 }
 
 
-def main(seed: int = 0) -> None:
-    jax.config.update("jax_enable_x64", True)
+def main() -> None:
+    names = [f"{case}:{method}" for case, rows in PUBLISHED.items() for method, *_ in rows]
+    choices = list(dict.fromkeys([*PUBLISHED, *names]))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", nargs="*", help="such as lorenz63 or lorenz96:etkf; by default all")
+    parser.add_argument("--float32", action="store_true", help="for the truth and the methods")
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    if unknown := [row for row in given.rows if row not in choices]:
+        parser.error(f"there is no row {unknown[0]}. Choose from {', '.join(choices)}.")
+
+    jax.config.update("jax_enable_x64", not given.float32)
     print("| case | method | RMSE | spread | published | ratio |\n" + "| --- " * 6 + "|")
     missed = []
     for case, rows in PUBLISHED.items():
         for method, options, published in rows:
-            twin = run_twin(case, [method], cycles=CYCLES, seed=seed, overrides=options)
+            if given.rows and not {case, f"{case}:{method}"} & set(given.rows):
+                continue
+            twin = run_twin(case, [method], cycles=CYCLES, seed=given.seed, overrides=options)
             rmse, error, spread = (
                 summarise(twin)[name]["state"] for name in ("rmse", "rmse_standard_error", "spread")
             )
@@ -58,6 +71,8 @@ def main(seed: int = 0) -> None:
                 f"| {published:.2f} | {rmse / published:.2f} |",
                 flush=True,
             )
+            if not (status := twin.runs[method].status):
+                print(f"{case} {name}: {status}", file=sys.stderr)
             if not rmse <= 1.05 * published:
                 missed.append(f"{case} {name}")
     if missed:
@@ -65,4 +80,4 @@ def main(seed: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()
