@@ -19,6 +19,7 @@ from jaxda.errors import InputError
 from jaxda.linalg.sharding import device_count
 
 _PLACES_IN_TILE = 16
+_MOST_IN_ONE_TILE = 48
 _CHUNK_NUMBERS = {"cpu": 100_000}  # within a core's second-level cache
 _ACCELERATOR_CHUNK_NUMBERS = 10_000_000
 _MOST_PAIRS_WITHOUT_SEARCH = 1_000_000
@@ -118,6 +119,8 @@ def _search(
         placement, networks, reach
     )
     size = math.ceil(len(coordinates) / math.ceil(len(coordinates) / _PLACES_IN_TILE))
+    if max(len(coordinates), targets.shape[1]) <= _MOST_IN_ONE_TILE:
+        size = math.ceil(len(coordinates) / devices)  # several would cost more in overheads
     tiles = _in_groups(compact_order(coordinates, size), size)
     tables = [find_neighbours(coordinates[tiles], each, period, reach) for each in targets]
     neighbours = stack_tables(tables)

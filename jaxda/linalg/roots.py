@@ -1,4 +1,6 @@
-"""Square roots that stay finite, with their derivatives, where the argument is singular."""
+"""Square roots of numbers and matrices."""
+
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,6 +13,32 @@ def safe_sqrt(x: Array) -> Array:
     """`sqrt(x)`, with the derivative at zero taken as zero. NaN stays NaN."""
     zero = x == 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+
+
+def inverse_root(a: Float[Array, "N N"], bound: Float[Array, ""]) -> Float[Array, "N N"]:
+    """The symmetric A^(−1/2) to round-off, for eigenvalues from 1 to `bound`. It has no derivative.
+
+    The coupled Newton-Schulz iteration takes Y from A to A^(1/2), and Z from I to A^(−1/2). Each
+    turn is scaled to suit the interval that holds the eigenvalues of ZY, which closes on 1. It
+    needs only products: 9 for a bound of 1.5 and 27 for one of 10⁴, quicker than `eigh`.
+    """
+    identity = jnp.eye(len(a), dtype=a.dtype)
+
+    def factor(product: Array, low: Array, high: Any) -> tuple[Array, Array]:
+        """What Y and Z are multiplied by, and the interval's new lower end. Its upper end is 1."""
+        scale = 3 / (low + jnp.sqrt(low * high) + high)
+        t = jnp.sqrt(scale) / 2 * (3 * identity - scale * product)
+        return t, scale * low * (3 - scale * low) ** 2 / 4
+
+    def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, z, low = carry
+        t, low = factor(z @ y, low, 1.0)
+        return y @ t, t @ z, low
+
+    t, low = factor(a, jnp.ones_like(bound), bound)
+    nearly = 1 - 4 * jnp.finfo(a.dtype).eps ** 0.5  # the last turn squares the error
+    y, z, low = lax.while_loop(lambda carry: carry[2] < nearly, turn, (a @ t, t, low))
+    return factor(z @ y, low, 1.0)[0] @ z
 
 
 def semidefinite_cholesky(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxda.linalg.batching import unbatched
 from jaxda.linalg.branching import replace_if
+from jaxda.linalg.roots import inverse_root
 from jaxda.linalg.sharding import device_count, map_split, padded, split
 
 _BLOCK_NUMBERS = 50_000
@@ -30,17 +31,20 @@ def ensemble_transform(s: Float[Array, "p N"], d: Float[Array, " p"]) -> Transfo
     Derivatives of every order are finite at repeated eigenvalues, where those of `eigh` are not.
     Input that is not finite gives NaN.
     """
-    trace = jnp.sum(s * s)
-    finite = jnp.isfinite(trace)
-    s = jnp.where(finite, s, 0.0)  # LAPACK may never return from an infinite entry
-    if s.shape[0] < s.shape[1]:
-        transform = _by_singular_values(s, d)
+    wide = s.shape[0] < s.shape[1]
+    gram = s @ s.T if wide else s.T @ s
+    finite = jnp.isfinite(trace := jnp.trace(gram))
+
+    def by_singular_values() -> Transform:
+        return _by_singular_values(*_shortened(s, d), finite)
+
+    if wide:
+        transform = by_singular_values()
     else:
         # Forming SᵀS costs eps × its norm; the slower SVD costs only eps × the root of that.
-        squaring_loses = finite & (trace > jnp.finfo(s.dtype).eps ** -0.3)
-        transform = replace_if(
-            squaring_loses, lambda: _by_singular_values(s, d), _by_eigenvalues(s, d)
-        )
+        accurate = trace <= jnp.finfo(s.dtype).eps ** -0.3
+        quick = _by_products(jnp.where(accurate, gram, 0.0), d @ s)
+        transform = replace_if(finite & ~accurate, by_singular_values, quick)
     return jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), transform)
 
 
@@ -48,19 +52,15 @@ def thin_svd(s: Array) -> tuple[Array, Array, Array]:
     return unbatched(partial(jnp.linalg.svd, full_matrices=False), s)
 
 
-def _by_eigenvalues(s: Array, d: Array) -> Transform:
-    gamma, v = unbatched(partial(jnp.linalg.eigh, symmetrize_input=False), s.T @ s)
-    gamma = jnp.maximum(gamma, 0.0)
-    return Transform(
-        weights=v @ ((d @ s @ v) / (1 + gamma)),
-        inverse_root=(v * lax.rsqrt(1 + gamma)[None, :]) @ v.T,
-        log_determinant=jnp.sum(jnp.log1p(gamma)),
-    )
+def _by_products(gram: Array, pull: Array) -> Transform:
+    a = jnp.eye(len(gram), dtype=gram.dtype) + gram
+    root = inverse_root(a, 1 + jnp.sqrt(jnp.vdot(gram, gram)))
+    pivots = jnp.diag(unbatched(partial(lax.linalg.cholesky, symmetrize_input=False), a))
+    return Transform(root @ (root @ pull), root, 2 * jnp.sum(jnp.log(pivots)))
 
 
-def _by_singular_values(s: Array, d: Array) -> Transform:
-    s, d = _shortened(s, d)
-    u, sigma, vt = thin_svd(s)
+def _by_singular_values(s: Array, d: Array, finite: Array) -> Transform:
+    u, sigma, vt = thin_svd(jnp.where(finite, s, 0.0))  # LAPACK may never return from an infinity
     gamma = sigma**2
     shrink = lax.rsqrt(1 + gamma) - 1
     return Transform(

@@ -17,7 +17,7 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, members: Float[Array, "... N n"]) -> "Cloud":
-        mean = jnp.mean(members, axis=-2)
+        mean = _sum_over_members(members) / members.shape[-2]
         return cls(mean, members - mean[..., None, :])
 
     @property
@@ -26,7 +26,7 @@ class Cloud(NamedTuple):
 
     @property
     def variance(self) -> Float[Array, "... n"]:
-        return jnp.sum(self.anomalies**2, axis=-2) / (self.anomalies.shape[-2] - 1)
+        return _sum_over_members(self.anomalies**2) / (self.anomalies.shape[-2] - 1)
 
     @property
     def std(self) -> Float[Array, "... n"]:
@@ -44,6 +44,11 @@ class Cloud(NamedTuple):
         """The cloud whose members are this mean plus `departures`."""
         shift, anomalies = Cloud.of(departures)
         return Cloud(self.mean + shift, anomalies)
+
+
+def _sum_over_members(x: Float[Array, "... N n"]) -> Float[Array, "... n"]:
+    """As a product, which on a CPU is several times quicker than a sum when n is large."""
+    return jnp.einsum("i,...in->...n", jnp.ones(x.shape[-2], x.dtype), x, precision="highest")
 
 
 class Past(NamedTuple):

@@ -178,7 +178,7 @@ class EnsembleFilter(EnsembleMethod):
             )
 
         fields = self.describe(dynamics, analysis) | self.describe(dynamics, prior, "forecast_")
-        code = cycle_code(forecast.members, observed.members, analysis.mean, log_likelihood)
+        code = cycle_code(forecast.mean, observed.mean, analysis.mean, log_likelihood)
         if self.localization is not None:
             too_wide = self.localization.support > workspace.neighbours.reach * (1 + 1e-4)
             code = first_code((too_wide, Code.BEYOND_REACH), otherwise=code)

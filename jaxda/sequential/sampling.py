@@ -8,6 +8,7 @@ from jaxda.core.beliefs import Gaussian
 from jaxda.core.covariance.base import Covariance
 from jaxda.linalg.batching import unbatched
 from jaxda.linalg.sharding import map_rows, split
+from jaxda.sequential.cloud import Cloud
 
 
 def draw_errors(covariance: Covariance, count: int, key: PRNGKeyArray) -> Float[Array, "N n"]:
@@ -15,8 +16,7 @@ def draw_errors(covariance: Covariance, count: int, key: PRNGKeyArray) -> Float[
     if count > covariance.noise_size:
         noise = (count - 1) ** 0.5 * _centred_frame(key, count, covariance.noise_size)
     else:
-        noise = split(jax.random.normal(key, (count, covariance.noise_size)))
-        noise -= jnp.mean(noise, axis=0, keepdims=True)
+        noise = Cloud.of(split(jax.random.normal(key, (count, covariance.noise_size)))).anomalies
     return map_rows(covariance.sqrt, noise)
 
 
