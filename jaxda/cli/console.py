@@ -16,7 +16,6 @@ FAILED = 1
 MISTAKE = 2
 
 OutOption = Annotated[Path, typer.Option("--out", help="Folder for the results.")]
-Float32Option = Annotated[bool, typer.Option("--float32", help="Compute in single precision.")]
 
 
 def say(message: str) -> None:
@@ -52,13 +51,6 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
         if found.setdefault(name, value) != value:
             raise InputError(f"{option} gives {name!r} twice.")
     return found
-
-
-def set_precision(float32: bool) -> None:
-    """Commands compute in float64 unless told otherwise."""
-    import jax
-
-    jax.config.update("jax_enable_x64", not float32)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxda.cli import console
+from jaxda.cli import console, machine
 from jaxda.cli.forecast import ForecastOption, print_forecast
 from jaxda.cli.sweep import BatchOption, SeedsOption, numbers, one_whole_number, run_sweep
 from jaxda.errors import InputError
@@ -46,7 +46,12 @@ def twin(
     ] = None,
     forecast: ForecastOption = None,
     out: console.OutOption = Path("jaxda-twin"),
-    float32: console.Float32Option = False,
+    device: machine.DeviceOption = None,
+    float32: machine.Float32Option = False,
+    distributed: machine.DistributedOption = False,
+    coordinator: machine.CoordinatorOption = None,
+    processes: machine.ProcessesOption = None,
+    process_id: machine.ProcessIdOption = None,
 ) -> None:
     """Run a twin experiment: observe a known truth, assimilate, and score the result.
 
@@ -54,10 +59,12 @@ def twin(
 
     Several values with commas, or --seeds, make a sweep: every combination is run and scored.
     """
-    console.set_precision(float32)
+    with console.plain_errors():
+        mesh = machine.set_up(device, float32, distributed, coordinator, processes, process_id)
     if case is None:
         _list_cases()
         return
+    from jaxda.core import hosts
     from jaxda.io.output import check_output_folder, write_run
     from jaxda.plots.twin import plot_twin
     from jaxda.workflows.twin.forecast import forecast_twin, require_ice
@@ -75,8 +82,13 @@ def twin(
             **{name: values[0] for name, values in lists.items() if name not in swept},
         }
         overrides = {name: value for name, value in given.items() if value is not None}
-        check_output_folder(out)
+        first = hosts.is_first()
+        with hosts.together():
+            if first:
+                check_output_folder(out)
         if swept or seeds is not None:
+            if mesh is not None:
+                raise InputError("A sweep runs on one device. Give each job its own --seed.")
             if forecast:
                 raise InputError("A sweep keeps only scores, so it has nothing to --forecast from.")
             chosen = range(seed, seed + (1 if seeds is None else seeds))
@@ -87,10 +99,18 @@ def twin(
         if forecast:
             require_ice(case)
         outcome = run_twin(
-            case, methods, cycles=cycles, seed=seed, overrides=overrides, progress=console.say
+            case,
+            methods,
+            cycles=cycles,
+            seed=seed,
+            overrides=overrides,
+            mesh=mesh,
+            progress=console.say if first else lambda _: None,
         )
-        summary = summarise(outcome)
         succeeded = all(run.status for run in outcome.runs.values())
+        if not first:
+            raise typer.Exit(0 if succeeded else console.FAILED)
+        summary = summarise(outcome)
         onward = None
         if forecast and succeeded:
             console.say(f"Forecasting {forecast} years from {summary['method']}")

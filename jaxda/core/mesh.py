@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -64,11 +65,14 @@ def place(tree: T, mesh: Mesh | None) -> T:
     if mesh is None:
         return tree
 
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    move = partial(_put_traced if traced else put, mesh=mesh)
+
     def one(node: Any) -> Any:
         if not isinstance(node, Ensemble):
-            return put(node, mesh, None) if eqx.is_array(node) else node
-        members = jax.tree.map(lambda x: put(x, mesh, 0), node.members)
-        memory = jax.tree.map(lambda x: put(x, mesh, _split_axis(x)), node.memory)
+            return move(node, axis=None) if eqx.is_array(node) else node
+        members = jax.tree.map(lambda x: move(x, axis=0), node.members)
+        memory = jax.tree.map(lambda x: move(x, axis=_split_axis(x)), node.memory)
         return eqx.tree_at(lambda each: (each.members, each.memory), node, (members, memory))
 
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Ensemble))
@@ -76,15 +80,23 @@ def place(tree: T, mesh: Mesh | None) -> T:
 
 def put(x: Any, mesh: Mesh, axis: int | None) -> jax.Array:
     """Split along `axis` if that divides by the number of devices, else whole on each."""
-    even = axis is not None and x.shape[axis] % mesh.size == 0
-    sharding = NamedSharding(mesh, split_along(axis if even else None, x.ndim))
-    if isinstance(x, jax.core.Tracer) or _mesh_under(x) is not None:
+    sharding = _sharding(x, mesh, axis)
+    if _mesh_under(x) is not None:
         return jax.device_put(x, sharding)
     if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         data = put(jax.random.key_data(x), mesh, None)
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))
     values = np.asarray(x)  # `device_put` would compare every process's copy
     return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
+
+
+def _put_traced(x: Any, mesh: Mesh, axis: int | None) -> jax.Array:
+    return jax.device_put(x, _sharding(x, mesh, axis))
+
+
+def _sharding(x: Any, mesh: Mesh, axis: int | None) -> NamedSharding:
+    even = axis is not None and x.shape[axis] % mesh.size == 0
+    return NamedSharding(mesh, split_along(axis if even else None, x.ndim))
 
 
 def _mesh_under(x: Any) -> Mesh | None:

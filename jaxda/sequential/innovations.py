@@ -58,7 +58,10 @@ class Innovations(NamedTuple):
 
         They follow from (HPᶠHᵀ + R)⁻¹d = R⁻¹(y − Hxᵃ) and HK = HPᵃHᵀR⁻¹.
         """
-        return {"chi_squared": self.white @ after.white, "dfs": jnp.sum(jnp.ones(after.s.shape[1]) @ after.s.T**2)}
+        return {
+            "chi_squared": self.white @ after.white,
+            "dfs": jnp.sum(jnp.ones(after.s.shape[1]) @ after.s.T**2),
+        }
 
 
 def cycle_code(forecast: Array, observed: Array, analysis: Array, log_likelihood: Array) -> Array:

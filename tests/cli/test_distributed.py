@@ -8,9 +8,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import jaxda
 from jaxda.cli import machine
+from jaxda.cli.main import app
 from jaxda.io.checkpoint import Checkpoints
 from tests.workflows.running.cases import command, write_case
 
@@ -81,6 +83,16 @@ def test_two_processes_resume_a_run_that_one_began(tmp_path, pair, monkeypatch):
     assert not (tmp_path / "unused").exists()
     names = ("mean", "std", "members", "final_members", "log_likelihood", "chi_squared")
     assert_same(tmp_path / "out", tmp_path / "single", names)
+
+
+def test_a_twin_on_two_processes(tmp_path, pair):
+    words = ["twin", "lorenz96", "--members", "8", "--cycles", "30", "--out"]
+    assert CliRunner().invoke(app, [*words, str(tmp_path / "single")]).exit_code == 0
+    first, second = pair(*words, tmp_path / "split")
+    assert (first[0], second[0]) == (0, 0), first[2] + second[2]
+    assert "RMSE" in first[1]
+    assert "RMSE" not in second[1]
+    assert_same(tmp_path / "split", tmp_path / "single", ("mean", "spread"))
 
 
 def test_slurm_is_asked_for_by_name_and_nothing_else_is_probed(monkeypatch):

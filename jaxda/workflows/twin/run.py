@@ -6,17 +6,21 @@ import inspect
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxda.core.arrays import whole_number
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.driver import assimilate
 from jaxda.core.free_run import free_run
+from jaxda.core.hosts import to_host
+from jaxda.core.mesh import choose_mesh, place
 from jaxda.core.method import Method
 from jaxda.core.problem import Problem
 from jaxda.core.state import Layout, State
@@ -105,6 +109,7 @@ def run_twin(
     cycles: int | None = None,
     seed: int = 0,
     overrides: Mapping[str, Any] | None = None,
+    mesh: Mesh | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Twin:
     """Run each method on the same truth and observations.
@@ -120,7 +125,7 @@ def run_twin(
     runs = {}
     for method, (problem, solver) in configured.items():
         progress(f"Running {method}")
-        runs[method] = _run(problem, solver, method_key, settings[method], case.brief)
+        runs[method] = _run(problem, solver, method_key, settings[method], case.brief, mesh)
     free = free_run(experiment.problem)
     truth, background = _fields(experiment.truth), _fields(free.states)
     return Twin(name, case, seed, experiment, free.times, truth, background, runs)
@@ -178,8 +183,10 @@ def _settle(tuned: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
     }
 
 
-def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[Any, ...]:
-    result = assimilate(problem, method, key=key, throw=False)
+def _estimate(
+    problem: Problem, method: Method, key: PRNGKeyArray, mesh: Mesh | None
+) -> tuple[Any, ...]:
+    result = assimilate(problem, method, key=key, throw=False, mesh=mesh)
     chi_squared = None
     if isinstance(method, Variational):
         chi_squared = result.diagnostics["chi_squared"].sum() / result.usage.used.astype(float)
@@ -187,14 +194,23 @@ def _estimate(problem: Problem, method: Method, key: PRNGKeyArray) -> tuple[Any,
 
 
 def _run(
-    problem: Problem, method: Method, key: PRNGKeyArray, settings: Mapping[str, Any], brief: bool
+    problem: Problem,
+    method: Method,
+    key: PRNGKeyArray,
+    settings: Mapping[str, Any],
+    brief: bool,
+    mesh: Mesh | None,
 ) -> Run:
     begin = time.perf_counter()
     estimate: Any = quick_jit(_estimate) if brief else eqx.filter_jit(_estimate)
-    compiled = estimate.lower(problem, method, key).compile()
+    if method.members_to_share(problem) is None:
+        mesh = choose_mesh(mesh, problem, method)  # which says that it goes unused
+    arguments = (*place((problem, method, key), mesh), mesh)
+    compiled = estimate.lower(*arguments).compile()
     middle = time.perf_counter()
-    mean, std, status, chi_squared, final = jax.block_until_ready(compiled(problem, method, key))
+    outputs = jax.block_until_ready(compiled(*arguments))
     seconds = time.perf_counter() - middle
+    mean, std, status, chi_squared, final = jax.tree.map(partial(to_host, first_only=True), outputs)
     fit = None if chi_squared is None else float(chi_squared)
     return Run(settings, _fields(mean), _fields(std), status, seconds, middle - begin, fit, final)
 
