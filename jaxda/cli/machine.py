@@ -47,8 +47,6 @@ def set_up(
     cluster = _cluster(distributed, coordinator, processes, process_id)
     import jax
 
-    from jaxda.core.mesh import mesh_of
-
     jax.config.update("jax_enable_x64", not float32)
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
@@ -60,7 +58,9 @@ def set_up(
             f"--device gpu: JAX finds no GPU here, only a {jax.default_backend().upper()}. For an "
             'NVIDIA one, install the extra with pip install "jaxda[cuda]", and check nvidia-smi.'
         )
-    return mesh_of(jax.devices()) if distributed or jax.process_count() > 1 else None
+    if jax.device_count() == 1 or not (distributed or jax.process_count() > 1):
+        return None
+    return jax.sharding.Mesh(jax.devices(), ("members",))
 
 
 def _cluster(

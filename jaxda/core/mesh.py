@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,19 +15,19 @@ from jaxda.core.beliefs import Ensemble
 from jaxda.core.method import Method
 from jaxda.core.problem import Problem
 from jaxda.errors import InputError, JaxdaWarning
-from jaxda.linalg.sharding import AXIS, split_along
+from jaxda.linalg.sharding import sharing, split_along
 
 T = TypeVar("T")
 
 
-def mesh_of(devices: Any) -> Mesh | None:
-    """The devices in a row, or None for a single one."""
-    row = np.ravel(devices)
-    return Mesh(row, (AXIS,), axis_types=(AxisType.Auto,)) if len(row) > 1 else None
-
-
 def choose_mesh(given: Any, problem: Problem, method: Method) -> Mesh | None:
     """The `given` devices, or else those that the background is split over already."""
+    tracers = [x for x in jax.tree.leaves(problem.background) if isinstance(x, jax.core.Tracer)]
+    if any(any(jax.typeof(x).sharding.spec) for x in tracers):
+        raise InputError(
+            "Inside `jit`, `vmap` or `grad`, a split background needs a mesh whose axes are "
+            "automatic. Make it with jax.sharding.Mesh(jax.devices(), ('members',))."
+        )
     if given is None:
         meshes = [m for x in jax.tree.leaves(problem.background) if (m := _mesh_under(x))]
         if not meshes or method.members_to_share(problem) is None:
@@ -35,7 +36,7 @@ def choose_mesh(given: Any, problem: Problem, method: Method) -> Mesh | None:
     if not isinstance(given, Mesh):
         raise InputError(
             "`mesh` must be a jax.sharding.Mesh, such as "
-            f"jax.make_mesh((jax.device_count(),), ('members',)), not {given!r:.60}."
+            f"Mesh(jax.devices(), ('members',)), not {given!r:.60}."
         )
     if (members := method.members_to_share(problem)) is None:
         if given.size > 1:
@@ -46,18 +47,22 @@ def choose_mesh(given: Any, problem: Problem, method: Method) -> Mesh | None:
             f"{members} members do not divide among {given.size} devices, so each will hold the "
             "whole ensemble before and after the run, and some will idle in the forecast."
         )
-    return mesh_of(given.devices)
+    automatic = (AxisType.Auto,) * len(given.axis_names)
+    return Mesh(given.devices, given.axis_names, axis_types=automatic) if given.size > 1 else None
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, JaxdaWarning, stacklevel=4)  # the line that called `assimilate`
 
 
-def using(mesh: Mesh | None) -> Any:
+@contextlib.contextmanager
+def using(mesh: Mesh | None) -> Iterator[None]:
     """A context in which `linalg.sharding` splits over `mesh`."""
-    if mesh is None:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+    with contextlib.ExitStack() as stack:
+        if mesh is not None:
+            stack.enter_context(sharing(True))
+            stack.enter_context(jax.sharding.use_abstract_mesh(mesh.abstract_mesh))
+        yield
 
 
 def place(tree: T, mesh: Mesh | None) -> T:
@@ -91,12 +96,13 @@ def put(x: Any, mesh: Mesh, axis: int | None) -> jax.Array:
 
 
 def _put_traced(x: Any, mesh: Mesh, axis: int | None) -> jax.Array:
-    return jax.device_put(x, _sharding(x, mesh, axis))
+    with using(mesh):
+        return jax.lax.with_sharding_constraint(x, _sharding(x, mesh, axis))
 
 
 def _sharding(x: Any, mesh: Mesh, axis: int | None) -> NamedSharding:
     even = axis is not None and x.shape[axis] % mesh.size == 0
-    return NamedSharding(mesh, split_along(axis if even else None, x.ndim))
+    return NamedSharding(mesh, split_along(axis if even else None, x.ndim, mesh))
 
 
 def _mesh_under(x: Any) -> Mesh | None:

@@ -2,6 +2,7 @@
 
 import enum
 import warnings
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -144,6 +145,7 @@ def enforce(status: Status, times: np.ndarray, outputs: Any) -> Any:
         check(status.code, status.cycle)
         return outputs
     shape = jax.ShapeDtypeStruct((), bool)
-    passed = jax.pure_callback(check, shape, status.code, status.cycle, vmap_method="broadcast_all")
+    callback = partial(jax.pure_callback, check, shape, vmap_method="broadcast_all")
+    passed = jax.jit(callback)(status.code, status.cycle)  # compiled, so that it can span a mesh
     # Make every output depend on the check, or the compiler would drop it.
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), outputs)

@@ -19,7 +19,8 @@ def unbatched(factorise: Callable[..., Any], *arrays: jax.Array) -> Any:
     if not _may_deadlock():
         return factorise(*arrays)
     looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(lambda *x: factorise(*x)))
-    looped.defjvp(lambda primals, tangents: jax.jvp(factorise, primals, tangents))
+    # The value comes from `looped` here too, or `vmap` would give it other axes than it has above.
+    looped.defjvp(lambda x, change: (looped(*x), jax.jvp(factorise, x, change)[1]))
     return looped(*arrays)
 
 

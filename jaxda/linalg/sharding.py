@@ -1,6 +1,6 @@
-"""Arrays split over the devices of JAX's current mesh, if that has the axis `AXIS`.
+"""Arrays split over the devices of JAX's current mesh, within the context `sharing(True)`.
 
-Without one, and inside `map_split`, each function is the plain operation. An axis need not divide
+Outside it, and inside `map_split`, each function is the plain operation. An axis need not divide
 by the number of devices.
 """
 
@@ -14,16 +14,18 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
-AXIS = "jaxda"
+sharing = jax.make_user_context(False)  # so that a mesh set for another purpose is left alone
 
 
 def device_count() -> int:
     mesh = jax.sharding.get_abstract_mesh()
-    return mesh.shape[AXIS] if AXIS in mesh.auto_axes else 1
+    return mesh.size if sharing.value and mesh.auto_axes else 1
 
 
-def split_along(axis: int | None, ndim: int = 1) -> PartitionSpec:
-    return PartitionSpec() if axis is None else PartitionSpec(*[None] * (axis % ndim), AXIS)
+def split_along(axis: int | None, ndim: int = 1, mesh: Any = None) -> PartitionSpec:
+    """Over all the axes of `mesh`, or of the current one."""
+    names = (mesh or jax.sharding.get_abstract_mesh()).axis_names
+    return PartitionSpec() if axis is None else PartitionSpec(*[None] * (axis % ndim), names)
 
 
 def split(x: Array, axis: int | None = 0) -> Array:
@@ -66,13 +68,13 @@ def resplit(x: Array, source: int, target: int) -> Array:
     if device_count() == 1 or x.size == 0:
         return x
     source, target = source % x.ndim, target % x.ndim
-    devices = device_count()
+    devices, names = device_count(), jax.sharding.get_abstract_mesh().axis_names
 
     def swap(share: Array) -> Array:
         before, after = share.shape[:target], share.shape[target + 1 :]
         blocks = jnp.moveaxis(share.reshape(*before, devices, -1, *after), target, 0)
         # As one vector, since XLA's CPU compiler can give the blocks different layouts, and fail.
-        sent = lax.all_to_all(blocks.ravel(), AXIS, 0, 0, tiled=True).reshape(blocks.shape)
+        sent = lax.all_to_all(blocks.ravel(), names, 0, 0, tiled=True).reshape(blocks.shape)
         return lax.collapse(jnp.moveaxis(sent, 0, source), source, source + 2)
 
     exchange = jax.shard_map(

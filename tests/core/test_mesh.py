@@ -110,7 +110,8 @@ def test_a_split_ensemble_stays_split_with_a_progress_bar(devices):
 )
 def test_no_device_has_an_array_of_half_the_ensemble(method, devices):
     size = 30_000
-    problem, row = ring(size, model_error=jaxda.Diagonal(std=0.1)), mesh.mesh_of(devices.devices)
+    problem = ring(size, model_error=jaxda.Diagonal(std=0.1))
+    row = mesh.choose_mesh(devices, problem, method)
     arguments = driver.run_arguments(problem, make_schedule(problem), method, KEY, row)
     with mesh.using(row):
         program = driver._run.lower(*arguments, None).compile().compiled.as_text()
@@ -127,5 +128,13 @@ def test_the_global_enkf_on_a_mesh(devices):
 def test_mistakes(devices):
     with pytest.raises(jaxda.InputError, match=r"`mesh` must be a jax\.sharding\.Mesh"):
         jaxda.assimilate(ring(20), jaxda.ETKF(6), key=KEY, mesh=jax.devices())
+    explicit = jax.make_mesh((3,), ("members",), axis_types=(jax.sharding.AxisType.Explicit,))
+    shares = jax.device_put(np.eye(6, 20), NamedSharding(explicit, PartitionSpec("members")))
+
+    def run(x):
+        return jaxda.assimilate(ring(20, jaxda.Ensemble({"x": x, "bias": x[:, 0]})), jaxda.ETKF())
+
+    with pytest.raises(jaxda.InputError, match="axes are automatic"):
+        jax.jit(run)(shares)
     with pytest.warns(jaxda.JaxdaWarning, match="no members to share"):
         assert mesh.choose_mesh(devices, ring(20), jaxda.Var4D()) is None

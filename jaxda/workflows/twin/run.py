@@ -203,10 +203,11 @@ def _run(
 ) -> Run:
     begin = time.perf_counter()
     estimate: Any = quick_jit(_estimate) if brief else eqx.filter_jit(_estimate)
-    if method.members_to_share(problem) is None:
-        mesh = choose_mesh(mesh, problem, method)  # which says that it goes unused
+    mesh = choose_mesh(mesh, problem, method)
     arguments = (*place((problem, method, key), mesh), mesh)
-    compiled = estimate.lower(*arguments).compile()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* do not divide")  # `choose_mesh` has said so
+        compiled = estimate.lower(*arguments).compile()
     middle = time.perf_counter()
     outputs = jax.block_until_ready(compiled(*arguments))
     seconds = time.perf_counter() - middle
