@@ -2,7 +2,6 @@
 
 import enum
 import warnings
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -144,8 +143,13 @@ def enforce(status: Status, times: np.ndarray, outputs: Any) -> Any:
     if known(status.code) is not None:
         check(status.code, status.cycle)
         return outputs
-    shape = jax.ShapeDtypeStruct((), bool)
-    callback = partial(jax.pure_callback, check, shape, vmap_method="broadcast_all")
-    passed = jax.jit(callback)(status.code, status.cycle)  # compiled, so that it can span a mesh
+
+    @jax.jit
+    def call_back(code: Array, cycle: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((), bool)
+        passed = jax.pure_callback(check, shape, code, cycle, vmap_method="broadcast_all")
+        return passed & (code >= 0)  # which puts it on all the devices that `code` is on
+
+    passed = call_back(status.code, status.cycle)
     # Make every output depend on the check, or the compiler would drop it.
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), outputs)

@@ -99,7 +99,7 @@ def run(
             saved = None  # its memory is needed
         with interruptible() as interrupted:
             _advance(loop, store, setup, interrupted)
-        end = conclude_from_stream(loop, store and store.reports)
+        end = conclude_from_stream(loop, store.reports if store else None)
         outcome = None
         with hosts.together():
             if store:
