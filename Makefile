@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test notebooks lint bench clean
 
 install: $(READY)
 
@@ -22,6 +22,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+notebooks: $(READY)
+	$(BIN)/python notebooks/execute.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

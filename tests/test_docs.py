@@ -1,4 +1,4 @@
-"""Every Python block of the manual and the notebooks runs, and the package keeps to its layers."""
+"""The manual's Python blocks run, the lessons are fit to read, and the package keeps its layers."""
 
 import ast
 import json
@@ -10,7 +10,11 @@ import matplotlib
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "notebooks" / "README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 LESSONS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LAYERS = [
     ["errors"],
@@ -24,15 +28,10 @@ LAYERS = [
 
 
 def blocks(page):
-    if page.suffix == ".ipynb":
-        cells = json.loads(page.read_text(encoding="utf-8"))["cells"]
-        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES + LESSONS if blocks(p)], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
@@ -47,6 +46,20 @@ def test_links_lead_somewhere(page):
     text = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.S)
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("lesson", LESSONS, ids=lambda lesson: lesson.name)
+def test_lessons_are_stored_executed_clean_and_small(lesson):
+    """`make notebooks` runs them. This checks what a reader of the repository sees."""
+    cells = json.loads(lesson.read_text(encoding="utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    outputs = [output for cell in code for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"] == []
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(cell["metadata"] for cell in cells)
+    assert lesson.stat().st_size < 250_000
+    assert f"]({lesson.name})" in (lesson.parent / "README.md").read_text(encoding="utf-8")
 
 
 def test_no_layer_imports_from_a_higher_one():
