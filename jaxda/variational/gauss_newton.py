@@ -67,7 +67,8 @@ class GaussNewton(Minimizer):
                 rows = jax.vmap(cost.walls.rows(v, point.steepness), out_axes=1)(jnp.eye(len(v)))
                 jacobian = jnp.concatenate([jacobian, rows])
             factor = _factoriser(cost, jacobian)
-            white = solve_triangular(factor(jnp.zeros(())), point.gradient, lower=True)
+            undamped = factor(jnp.zeros(()))
+            white = solve_triangular(undamped, point.gradient, lower=True)
             remaining = white @ white  # twice the fall in cost that the undamped step promises
             code = first_code(
                 *progress.failures_at_start(point),
@@ -76,9 +77,13 @@ class GaussNewton(Minimizer):
                 (progress.at_limit, Code.ITERATION_LIMIT),
                 otherwise=RUNNING,
             )
+
+            def root_for(damping: Array) -> Array:
+                return lax.cond(damping == 0, lambda: undamped, lambda: factor(damping))
+
             trial = lax.while_loop(
                 lambda t: (code == RUNNING) & ~t.accepted & (t.number < _MOST_TRIALS),
-                lambda t: _try_step(cost, point, r, factor, t),
+                lambda t: _try_step(cost, point, r, root_for(t.damping), t),
                 _Trial(jnp.zeros_like(v), damping, no, no, jnp.array(0)),
             )
             stuck = (code == RUNNING) & ~trial.accepted
@@ -107,18 +112,15 @@ def _factoriser(cost: Cost, jacobian: Array) -> Callable[[Array], Array]:
 
     def factor(damping: Array) -> Array:
         diagonal = least + damping
-        root = jnp.linalg.cholesky(normal + jnp.diag(diagonal))
+        root = jnp.linalg.cholesky(normal + jnp.diag(diagonal), symmetrize_input=False)
         harmful = lost > 1e-3 * jnp.min(diagonal)
         return replace_if(harmful, lambda: hessian_root(jacobian, diagonal), root)
 
     return factor
 
 
-def _try_step(
-    cost: Cost, point: Point, r: Array, factor: Callable[[Array], Array], last: _Trial
-) -> _Trial:
+def _try_step(cost: Cost, point: Point, r: Array, root: Array, last: _Trial) -> _Trial:
     """Take one damped step, and set the damping by how well the quadratic model foretold it."""
-    root = factor(last.damping)
     step = -solve_triangular(
         root, solve_triangular(root, point.gradient, lower=True), lower=True, trans=1
     )
