@@ -1,6 +1,7 @@
-"""`jaxda.invert` with its defaults: convergence on hard glaciers, and the coverage of its bands.
+"""The inversion with its defaults: its start-up, hard glaciers, and the coverage of its bands.
 
-Give "stress" or "coverage" to run one part alone.
+Give "startup", "stress" or "coverage" to run one part alone. The status is 1 if the start-up
+misses a target. Pine Island and Thwaites are included if JAXDA_REFERENCE_DATA names their folder.
 """
 
 import os
@@ -12,12 +13,19 @@ from pathlib import Path
 import jax
 from _coverage import coverage
 from _glaciers import cases, outlet
+from _startup import startup
 
 import jaxda
 from jaxda.workflows.inversion.settings import Settings
 from jaxda.workflows.inversion.setup import set_up
 
 DRAWS = 40
+
+
+def real_glaciers() -> list[Path]:
+    if not (folder := os.environ.get("JAXDA_REFERENCE_DATA")):
+        return []
+    return [Path(folder, "glaciers", f"{name}.csv") for name in ("pine_island", "thwaites")]
 
 
 def stress() -> None:
@@ -38,9 +46,7 @@ def bands() -> None:
         jaxda.Profile.from_arrays(**outlet(name, 400), name=name)
         for name in ("short tidewater", "steep tidewater")
     ]
-    if folder := os.environ.get("JAXDA_REFERENCE_DATA"):
-        files = (Path(folder, "glaciers", f"{name}.csv") for name in ("pine_island", "thwaites"))
-        profiles += map(jaxda.read_profile, files)
+    profiles += map(jaxda.read_profile, real_glaciers())
     print(f"Inside the 95% band, of {DRAWS} truths drawn from the prior")
     for profile in profiles:
         shares = coverage(set_up(profile, Settings()), DRAWS)
@@ -51,6 +57,9 @@ def bands() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jaxda.JaxdaWarning)
+    asked = sys.argv[1:] or ["startup", "stress", "coverage"]
+    met = "startup" not in asked or startup(real_glaciers())
     for name, part in {"stress": stress, "coverage": bands}.items():
-        if name in (sys.argv[1:] or [name]):
+        if name in asked:
             part()
+    sys.exit(0 if met else "The start-up misses a target.")

@@ -14,20 +14,24 @@ from jaxda.plots.style import BLUE, GREEN, GREY, INK, VERMILION, finish_axes, ne
 _Z = 1.96
 _ICE, _ROCK, _SEA = "#E4F1FA", "#D9CDBB", "#A9CCE3"
 _SHELVES = {"buttressed": "buttressed shelf", "free": "free shelf", "exclude": "shelf excluded"}
+_UPPER = {"top": 0.94, "bottom": 0.245, "hspace": 0.24}
+_LOWER = {"top": 0.17, "bottom": 0.05, "wspace": 0.36}
 
 Columns = Mapping[Any, np.ndarray]
 
 
 def inversion_figure(dataset: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
     """Geometry, speed, drag and friction along the profile; then the misfit and convergence."""
-    figure = new_figure(7.2, 9.0)
+    figure = new_figure(7.2, 9.0, arranged=False)
     widths = (1.3, 1, 1) if summary["evidence"] else (2, 1)
-    heights = (1.5 if summary["bed_estimated"] else 1, 1.1, 1.3, 0.9, 0.8)
-    layout = figure.add_gridspec(5, len(widths), height_ratios=heights, width_ratios=widths)
+    heights = (1.5 if summary["bed_estimated"] else 1, 1.1, 1.3, 0.9)
+    sides = {"left": 0.11, "right": 0.98}
+    upper = figure.add_gridspec(4, 1, height_ratios=heights, **sides, **_UPPER)
+    lower = figure.add_gridspec(1, len(widths), width_ratios=widths, **sides, **_LOWER)
     km = dataset["distance"].values / 1e3
     columns = {name: variable.values for name, variable in dataset.data_vars.items()}
-    panels = [figure.add_subplot(layout[row, :]) for row in range(4)]
-    panels.append(figure.add_subplot(layout[4, 0]))
+    panels = [figure.add_subplot(upper[row]) for row in range(4)]
+    panels.append(figure.add_subplot(lower[0, 0]))
     for axes, draw in zip(panels, (_geometry, _speed, _drag, _friction, _misfit), strict=True):
         draw(axes, km, columns)
         axes.set_xlim(km.min(), km.max())
@@ -39,14 +43,14 @@ def inversion_figure(dataset: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
     linear = summary["friction_law"] == "linear"
     unit = "Pa yr m$^{-1}$" if linear else "Pa (yr/m)$^{1/3}$"
     finish_axes(panels[3], "(d) Friction coefficient", "Distance (km)", unit)
-    _convergence(figure.add_subplot(layout[4, 1]), summary)
+    _convergence(figure.add_subplot(lower[0, 1]), summary)
     if summary["evidence"]:
-        _evidence(figure.add_subplot(layout[4, 2]), summary)
+        _evidence(figure.add_subplot(lower[0, 2]), summary)
     figure.align_ylabels(panels)
     title = f"{summary['name'][:40]}: {'linear' if linear else 'Weertman'} friction, "
     title += _SHELVES.get(summary["shelf"], "no shelf")
     title += "" if summary["converged"] else " (NOT CONVERGED)"
-    figure.suptitle(title, fontsize=11, parse_math=False)
+    figure.suptitle(title, y=0.993, fontsize=11, parse_math=False)
     return figure
 
 

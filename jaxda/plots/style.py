@@ -16,9 +16,12 @@ GREY = "#888888"
 SERIES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """A figure of that size in inches, which needs no screen."""
-    figure = Figure(figsize=(width, height), dpi=200, layout="constrained")
+def new_figure(width: float, height: float, *, arranged: bool = True) -> Figure:
+    """A figure of that size in inches, which needs no screen.
+
+    Unless it is `arranged` the margins are the caller's, and it is drawn in half the time.
+    """
+    figure = Figure(figsize=(width, height), dpi=200, layout="constrained" if arranged else "none")
     FigureCanvasAgg(figure)
     return figure
 

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -67,6 +68,7 @@ def invert(
 def _solve(setup: Setup, evidence: dict[str, list[float]] | None) -> Inversion:
     """Minimise, and carry the posterior over to the profile's rows."""
     result, flow, root = find_posterior(setup)
+    import_module("jaxda.plots.invert")  # matplotlib loads while XLA is still at work
     if int(result.status.code) not in (
         Code.SUCCESS,
         Code.ITERATION_LIMIT,

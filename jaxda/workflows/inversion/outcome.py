@@ -147,7 +147,7 @@ def summarise(setup: Setup, result: Result, rows: dict[str, np.ndarray]) -> dict
     weight, last = np.gradient(profile.x)[grounded], np.flatnonzero(grounded)[-1]
     return {
         "name": profile.name,
-        "converged": bool(result.status),
+        "converged": bool(jax.device_get(result.status).ok),
         "iterations": iterations,
         "relative_misfit": float(np.sqrt(np.mean(misfit**2))),
         "chi_square": 2 * costs["cost_observations"][-1] / int(result.usage.used),

@@ -13,7 +13,7 @@ from jaxda.core.problem import Problem
 from jaxda.core.result import Result
 from jaxda.variational.gauss_newton import GaussNewton
 from jaxda.variational.var3d import Var3D
-from jaxda.workflows.compiling import quick_jit
+from jaxda.workflows.compiling import call_kept
 from jaxda.workflows.inversion.operator import Flow, SpeedOperator
 from jaxda.workflows.inversion.setup import Setup
 from jaxda.workflows.inversion.smoothing import Floats, Mask
@@ -30,7 +30,7 @@ class Posterior(NamedTuple):
 def find_posterior(setup: Setup) -> Posterior:
     """Minimise by `Var3D`, and carry the inverse Hessian over to the flow."""
     minimizer = GaussNewton(max_iterations=setup.settings.max_iterations, tolerance=_TOLERANCE)
-    return quick_jit(_solve)(setup.problem, setup.operator, Var3D(minimizer=minimizer))
+    return call_kept(_solve, setup.problem, setup.operator, Var3D(minimizer=minimizer))
 
 
 def _solve(problem: Problem, operator: SpeedOperator, method: Var3D) -> Posterior:
