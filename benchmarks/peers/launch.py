@@ -13,7 +13,7 @@ from typing import Any
 from .worker import ANSWER, JOB, Measurement, cores
 
 _NEEDS = {"dapper": "dapper", "dynamax": "dynamax", "numpy": "threadpoolctl"}
-# DAPPER reads this from its working folder. Otherwise it makes a folder in the user's home.
+# DAPPER 1.7 reads this from its working folder. Otherwise it makes a folder in the user's home.
 _DAPPER_SETTINGS = 'data_root: "$cwd"\nliveplotting: no\n'
 
 
@@ -64,6 +64,7 @@ def _python(arguments: list[str], device: str, folder: Path | None, failure: str
         "JAX_ENABLE_COMPILATION_CACHE": "false",
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
         "MPLBACKEND": "agg",
+        "DAPPER_DATA_ROOT": str(folder),  # the same for DAPPER 1.8
     }
     done = subprocess.run(
         [sys.executable, *arguments],

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from jaxda.plots import style
 
@@ -31,6 +31,7 @@ def draw(records: list[Record], path: Path) -> None:
     axes.plot([], [], "|", color=style.INK, markersize=10, markeredgewidth=1.5, label="target")
     axes.axvline(1, color=style.GREY, linewidth=1, zorder=0)
     axes.set_xscale("log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g} ×")
     axes.xaxis.set_minor_locator(NullLocator())
     axes.set_yticks(range(len(records)), [record["title"] for record in records])

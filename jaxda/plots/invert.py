@@ -15,7 +15,7 @@ _Z = 1.96
 _ICE, _ROCK, _SEA = "#E4F1FA", "#D9CDBB", "#A9CCE3"
 _SHELVES = {"buttressed": "buttressed shelf", "free": "free shelf", "exclude": "shelf excluded"}
 _UPPER = {"top": 0.94, "bottom": 0.245, "hspace": 0.24}
-_LOWER = {"top": 0.17, "bottom": 0.05, "wspace": 0.36}
+_LOWER = {"top": 0.17, "bottom": 0.05, "wspace": 0.44}
 
 Columns = Mapping[Any, np.ndarray]
 

@@ -21,7 +21,7 @@ def new_figure(width: float, height: float, *, arranged: bool = True) -> Figure:
 
     Unless it is `arranged` the margins are the caller's, and it is drawn in half the time.
     """
-    figure = Figure(figsize=(width, height), dpi=200, layout="constrained" if arranged else "none")
+    figure = Figure(figsize=(width, height), dpi=200, layout="constrained" if arranged else None)
     FigureCanvasAgg(figure)
     return figure
 
