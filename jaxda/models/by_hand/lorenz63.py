@@ -1,6 +1,7 @@
 """Lorenz-63 with its derivatives. `step` equals `jaxda.models.Lorenz63`."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -50,18 +51,18 @@ def tendency_adjoint(
     )
 
 
-def step(x: Vector, *, dt: float = 0.01, **constants: float) -> Vector:
+def step(x: Vector, *, dt: float = 0.01, **constants: Any) -> Vector:
     """M(x), one RK4 step. The constants are `sigma`, `rho` and `beta`."""
     return runge_kutta.step(partial(tendency, **constants), x, dt)
 
 
-def tangent(x: Vector, dx: Vector, *, dt: float = 0.01, **constants: float) -> Vector:
+def tangent(x: Vector, dx: Vector, *, dt: float = 0.01, **constants: Any) -> Vector:
     """M′(x) dx, for the step that starts at x."""
     f, f_tangent = partial(tendency, **constants), partial(tendency_tangent, **constants)
     return runge_kutta.tangent(f, f_tangent, x, dx, dt)
 
 
-def adjoint(x: Vector, weights: Vector, *, dt: float = 0.01, **constants: float) -> Vector:
+def adjoint(x: Vector, weights: Vector, *, dt: float = 0.01, **constants: Any) -> Vector:
     """M′(x)ᵀ weights, for the step that starts at x."""
     f, f_adjoint = partial(tendency, **constants), partial(tendency_adjoint, **constants)
     return runge_kutta.adjoint(f, f_adjoint, x, weights, dt)
