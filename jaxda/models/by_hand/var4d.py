@@ -42,7 +42,7 @@ def cost_and_gradient(
     """
     value, trajectory, misfits = _forward_sweep(x0, window, step)
     spread = window.operator.T
-    weights = np.zeros(len(x0))  # λ
+    weights: Vector = np.zeros(len(x0))  # λ
     for k in reversed(range(len(trajectory))):
         if k in misfits:
             weights = weights + spread @ misfits[k]
