@@ -3,7 +3,7 @@
     python benchmarks/published.py [--float32] [--seed SEED] [CASE[:METHOD] ...]
 
 The published scores are those that DAPPER 1.8.1 records for Sakov and Oke (2008), Sakov, Oliver and
-Bertino (2012) and Bocquet and Sakov (2013). The table is Markdown, as in docs/twins.md.
+Bertino (2012) and Bocquet and Sakov (2013). The table is Markdown, as in docs/validation.md.
 """
 
 import argparse

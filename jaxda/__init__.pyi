@@ -1,5 +1,6 @@
 from . import diagnostics as diagnostics
 from . import models as models
+from . import plots as plots
 from .core.beliefs import Ensemble as Ensemble
 from .core.beliefs import Gaussian as Gaussian
 from .core.bounds import Bounds as Bounds

@@ -1,1 +1,5 @@
-"""Figures of results."""
+"""Figures. Matplotlib is loaded when one is first asked for."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
