@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: install demo test notebooks lint bench clean
+.PHONY: install demo test manual notebooks api lint bench clean
 
 install: $(READY)
 
@@ -22,6 +22,12 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+manual: $(READY)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m manual tests/test_manual.py
+
+api: $(READY)
+	$(BIN)/python docs/make_api.py
 
 notebooks: $(READY)
 	$(BIN)/python notebooks/execute.py

@@ -1,12 +1,12 @@
-"""The manual's Python blocks run, the lessons are fit to read, and the package keeps its layers."""
+"""The manual hangs together, the lessons are fit to read, and the package keeps its layers."""
 
 import ast
+import importlib
 import json
 import re
+import runpy
 from pathlib import Path
 
-import jax
-import matplotlib
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -27,25 +27,35 @@ LAYERS = [
 ]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    matplotlib.use("Agg")
-    namespace = {"__name__": "__main__"}
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        for block in blocks(page):
-            exec(compile(block, page.name, "exec"), namespace)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    text = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.S)
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    text = re.sub(r"`.*?`", "", prose(page), flags=re.S)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = prose(ROOT / "README.md")
+    assert [page.name for page in PAGES[2:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_api_reference_is_complete_and_current():
+    api = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    for module in api["MODULES"]:
+        names = api["public"](importlib.import_module(module))
+        assert [name for name, thing in names.items() if not api["own_doc"](thing)] == []
+    assert api["PAGE"].read_text(encoding="utf-8") == api["page"](), "run `make api`"
 
 
 @pytest.mark.parametrize("lesson", LESSONS, ids=lambda lesson: lesson.name)

@@ -4,10 +4,10 @@ import functools
 import math
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxda.core import platform
 from jaxda.core.arrays import HostArray, known
 from jaxda.core.locations import Placement, group_by_place, place_state
 from jaxda.core.neighbours import Period, compact_order, find_neighbours, stack_tables, wrap
@@ -20,8 +20,7 @@ from jaxda.linalg.sharding import device_count
 
 _PLACES_IN_TILE = 16
 _MOST_IN_ONE_TILE = 48
-_CHUNK_NUMBERS = {"cpu": 100_000}  # within a core's second-level cache
-_ACCELERATOR_CHUNK_NUMBERS = 10_000_000
+_CHUNK_NUMBERS = 100_000  # within a core's second-level cache
 _MOST_PAIRS_WITHOUT_SEARCH = 1_000_000
 
 Network = tuple[Points, int, HostArray | int]
@@ -56,7 +55,7 @@ class Tiling(eqx.Module):
 
 def make_tiling(problem: Problem, schedule: Schedule, taper: Taper, members: int) -> Tiling:
     """Check that everything has a place, and search. The last few searches are remembered."""
-    budget = _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_CHUNK_NUMBERS)
+    budget = platform.at_once(_CHUNK_NUMBERS)
     return _search(*search_input(problem, schedule, taper), members, budget, device_count())
 
 

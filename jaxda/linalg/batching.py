@@ -16,7 +16,7 @@ _MOST_CALLS_AT_ONCE = 4  # on one device
 
 def unbatched(factorise: Callable[..., Any], *arrays: jax.Array) -> Any:
     """`factorise(*arrays)`. Where it could deadlock, `vmap` makes a loop of it."""
-    if not _may_deadlock():
+    if not may_deadlock():
         return factorise(*arrays)
     looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(lambda *x: factorise(*x)))
     # The value comes from `looped` here too, or `vmap` would give it other axes than it has above.
@@ -24,7 +24,8 @@ def unbatched(factorise: Callable[..., Any], *arrays: jax.Array) -> Any:
     return looped(*arrays)
 
 
-def _may_deadlock() -> bool:
+def may_deadlock() -> bool:
+    """Whether this jaxlib has the fault, and this machine few enough threads to meet it."""
     version = tuple(map(int, jaxlib.__version__.split(".")[:2]))
     if version >= (0, 12) or jax.default_backend() != "cpu":
         return False

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -13,10 +15,11 @@ T = TypeVar("T")
 def replace_if(needed: Bool[Array, ""], compute: Callable[[], T], value: T) -> T:
     """Return `compute()` if `needed`, else `value`.
 
-    Under `vmap`, `lax.cond` always runs both branches. This loop of zero or one turns runs
-    `compute` only when some element of the batch needs it. It has no reverse derivative, so it
-    belongs inside a function that has a derivative rule of its own.
+    Under `vmap`, a plain `lax.cond` always runs both branches. This runs `compute` only when some
+    element of the batch needs it.
     """
-    return lax.while_loop(
-        lambda carry: carry[0], lambda _: (jnp.zeros_like(needed), compute()), (needed, value)
-    )[1]
+
+    def replace() -> T:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), value)
+
+    return lax.cond(unvmap_any(needed), replace, lambda: value)

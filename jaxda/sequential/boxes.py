@@ -12,6 +12,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxda.core import platform
 from jaxda.core.batch import Batch
 from jaxda.core.covariance.base import mask_matrix
 from jaxda.core.locations import Placement
@@ -125,7 +126,8 @@ def analyse_boxes(
 
     width = len(d) if boxes.candidates is None else boxes.candidates.shape[-1]
     selected = min(width, nearest or width)
-    at_once = max(1, _NUMBERS_AT_ONCE // (width + (selected + boxes.rows.shape[1]) ** 2))
+    budget = platform.at_once(_NUMBERS_AT_ONCE)
+    at_once = max(1, budget // (width + (selected + boxes.rows.shape[1]) ** 2))
     each, taken = map_in_chunks(jax.vmap(one_box), jnp.arange(len(boxes.rows)), at_once)
 
     fields = [each.increment.ravel(), each.explained.ravel()]

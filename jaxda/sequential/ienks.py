@@ -22,6 +22,7 @@ from jaxda.core.schedule import Schedule
 from jaxda.core.system import System
 from jaxda.core.timeline import Timeline
 from jaxda.errors import JaxdaWarning
+from jaxda.linalg.branching import replace_if
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.linalg.sharding import mix_rows, resplit, split
 from jaxda.linalg.transform import Transform, ensemble_transform
@@ -201,7 +202,7 @@ class IEnKS(EnsembleMethod):
             return Iterate(transform, change, now.turns + 1, *seen)
 
         def turn(now: Iterate, _: None) -> tuple[Iterate, None]:
-            return lax.cond(now.change > self.tolerance, iterate, lambda now: now, now), None
+            return replace_if(now.change > self.tolerance, lambda: iterate(now), now), None
 
         untouched = Transform(jnp.zeros(count), jnp.eye(count), jnp.zeros(()))
         blank = Cloud.of(split(jnp.zeros((count, len(batch.values)))))

@@ -11,6 +11,7 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxda.core import platform
 from jaxda.core.covariance.base import Covariance, Factorised
 from jaxda.core.covariance.composite import Blocks, Sum
 from jaxda.core.covariance.kernels import Matern, SquaredExponential
@@ -72,7 +73,7 @@ class Stencils(eqx.Module):
                 count,
             )
 
-        at_once = max(1, _JACOBIAN_ENTRIES_AT_ONCE // (b.size + p))
+        at_once = max(1, platform.at_once(_JACOBIAN_ENTRIES_AT_ONCE) // (b.size + p))
         columns, weights, counts = map_in_chunks(jax.vmap(stencil), jnp.arange(p), at_once)
         return cls(b, columns.T, weights.T, jnp.max(counts))
 

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxda.core import platform
 from jaxda.errors import InputError
 from jaxda.variational.descent import LBFGS, Optax
 from jaxda.variational.gauss_newton import GaussNewton
@@ -41,7 +42,7 @@ class Sizes:
 
     @property
     def batch(self) -> int:
-        return max(1, min(self.room // self.run, max(8, _CACHE // self.state)))
+        return max(1, min(self.room // self.run, max(8, platform.at_once(_CACHE) // self.state)))
 
     @property
     def probes(self) -> int:

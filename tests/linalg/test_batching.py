@@ -6,7 +6,7 @@ from jaxda.linalg import batching
 
 
 def test_a_batch_of_factorisations_becomes_a_loop_with_the_same_gradient(monkeypatch):
-    monkeypatch.setattr(batching, "_may_deadlock", lambda: True)
+    monkeypatch.setattr(batching, "may_deadlock", lambda: True)
     matrices = np.random.default_rng(0).normal(size=(5, 4, 3))
     looped = jax.vmap(lambda x: batching.unbatched(jnp.linalg.qr, x)[1])
     np.testing.assert_allclose(looped(matrices), np.linalg.qr(matrices)[1], atol=1e-14)

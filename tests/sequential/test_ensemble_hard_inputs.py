@@ -258,3 +258,16 @@ def test_10000_cycles_in_single_precision(name):
     else:
         assert_allclose(result.mean[-1], 1e-3 * values.mean(axis=0), atol=1e-5)  # its own std
         assert_allclose(result.std[-1], 1e-5, rtol=0.01)
+
+
+def test_a_smoother_whose_spread_overflows_does_not_succeed():
+    places, unit = jaxda.Grid(12, periodic=True), jaxda.Diagonal(std=1.0)
+    problem = jaxda.Problem(
+        lambda x, t: 1e160 * x,
+        1.0,
+        background=jaxda.Ensemble(np.eye(4, 12) - 0.25 * (np.arange(12) < 4)),
+        observations=jaxda.Observations([1.0], np.full((1, 12), np.nan), lambda x: 0 * x, unit),
+        locations=places,
+    )
+    with pytest.raises(jaxda.AssimilationError, match="analysis is not finite"):
+        jaxda.assimilate(problem, jaxda.EnKS(lag=1))

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,11 +15,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxda.core.arrays import floats
 from jaxda.core.driver import assimilate
 from jaxda.core.status import Status
+from jaxda.linalg.batching import may_deadlock
 from jaxda.sequential.tuning.knobs import Knob, Setup
 from jaxda.workflows.sweeping.axes import Axis
 from jaxda.workflows.sweeping.scoring import SweptMethod
-
-_FEW_CORES = 8
 
 
 class Replicate(NamedTuple):
@@ -65,19 +63,8 @@ def run_all(
 
 @functools.cache
 def _compiled() -> Any:
-    options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        # Under `vmap`, XLA lifts the rarely needed work of `replace_if` out of its loop.
-        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
-        # A batched LAPACK call holds one of XLA's threads while it waits for the others, so the
-        # program hangs once it makes as many at a time as there are threads.
-        if _cores() <= _FEW_CORES:
-            options["xla_cpu_multi_thread_eigen"] = False
+    options = {"xla_cpu_multi_thread_eigen": False} if may_deadlock() else {}
     return eqx.filter_jit(_run_batch, compiler_options=options)  # type: ignore[call-overload]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _run_batch(
