@@ -35,7 +35,9 @@ def markdown(text: str) -> str:
         entries = re.sub(r"^ {4}([\w, *]+): ", _entry, entries, flags=re.M)
         return f"{found[1].replace('Args', 'Arguments')}:\n\n" + re.sub(r"(?m)^ {4}", "", entries)
 
-    return re.sub(r"^(Args|Attributes|Returns|Raises):\n((?: {4}.*\n?)+)", section, text, flags=re.M)
+    return re.sub(
+        r"^(Args|Attributes|Returns|Raises):\n((?: {4}.*\n?)+)", section, text, flags=re.M
+    )
 
 
 def _entry(found: re.Match[str]) -> str:
@@ -46,7 +48,9 @@ def signature(name: str, thing: Any) -> str:
     """Without annotations, and without `self`."""
     if inspect.isclass(thing) and issubclass(thing, BaseException):
         return ""
-    function = thing.__init__ if inspect.isclass(thing) and dataclasses.is_dataclass(thing) else thing
+    function = (
+        thing.__init__ if inspect.isclass(thing) and dataclasses.is_dataclass(thing) else thing
+    )
     parameters = [
         each.replace(annotation=each.empty)
         for each in inspect.signature(function).parameters.values()
@@ -67,7 +71,9 @@ def members(kind: type) -> Iterator[str]:
         member = getattr(kind, name, None)
         described = isinstance(member, property) or inspect.isroutine(member)
         if described and (name[0] != "_" or name == "__call__") and (text := own_doc(member)):
-            title = f"`.{name}`\n\n" if isinstance(member, property) else signature(f".{name}", member)
+            title = (
+                f"`.{name}`\n\n" if isinstance(member, property) else signature(f".{name}", member)
+            )
             body = markdown(text).replace("\n", "\n  ").replace("\n  \n", "\n\n")
             yield f"- {title.strip()}: {body}"
 

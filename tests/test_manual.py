@@ -46,7 +46,9 @@ def run_shell(block, page):
     env = {name: value for name, value in os.environ.items() if not name.startswith(launched)}
     env |= {"DEVICE": "cpu", "PATH": f"{Path(sys.executable).parent}{os.pathsep}{env['PATH']}"}
     env.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path.cwd() / "cache"))
-    done = subprocess.run(["bash", "-ec", STAND_INS + block], env=env, capture_output=True, text=True)
+    done = subprocess.run(
+        ["bash", "-ec", STAND_INS + block], env=env, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 
@@ -54,7 +56,9 @@ def read_toml(block, page):
     """A page's later blocks add tables to its first."""
     page["settings"] = page.get("settings", "") + block
     Path("manual.toml").write_text(page["settings"], encoding="utf-8")
-    assert read_settings(Path("manual.toml")).model_fields_set == set(tomllib.loads(page["settings"]))
+    assert read_settings(Path("manual.toml")).model_fields_set == set(
+        tomllib.loads(page["settings"])
+    )
 
 
 def read_profile(block, page):
