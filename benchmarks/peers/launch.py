@@ -39,7 +39,7 @@ def launch(contender: str, task: str, problems: list[Any], device: str) -> list[
 
 def describe_machine(device: str) -> dict[str, Any]:
     """Its words for the docs, and its best rate of multiplying matrices, in operations a second."""
-    ask = ["-c", "import jax; print(jax.devices()[0].device_kind)"]
+    ask = ["-c", f"import jax; print(jax.devices({device!r})[0].device_kind)"]
     kind = _python(ask, device, None, f"JAX finds no {device.upper()}").strip()
     products = [("jax", 1500), ("numpy", 1500)] if device == "cpu" else [("jax", 8000)]
     fastest = min(each.warm for each in launch("matmul", "product", products, device))
