@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import jaxda
 from jaxda.cli.main import app
 from jaxda.models import ice
+from jaxda.workflows.forecast import runs
 
 
 def test_a_forecast_is_the_model_run_on_with_its_gradient():
@@ -25,10 +26,9 @@ def test_a_forecast_is_the_model_run_on_with_its_gradient():
     offsets = np.array([-0.1, 0.0, 0.1])[:, None]
     members = jax.tree.map(lambda field: np.tile(field, (3, 1)), state)
     members["log_friction"] = members["log_friction"] + offsets
-    data = jaxda.forecast_ice(model, jaxda.Ensemble(members), 5).dataset
-
-    steps = int(np.ceil(1.5 / model.longest_step(state)))
-    model = dataclasses.replace(model, substeps=steps)
+    forecast = jaxda.forecast_ice(model, jaxda.Ensemble(members), 5)
+    data = forecast.dataset
+    model = dataclasses.replace(model, substeps=forecast.summary["steps_per_year"])
 
     def rise(state):
         last = jax.tree.map(lambda field: field[-1], model.run(state, 5))
@@ -50,6 +50,27 @@ def test_a_forecast_is_the_model_run_on_with_its_gradient():
     by_friction = slope(log_friction=1e-4 * bump) / 1e-4
     assert data["sea_level_by_log_friction"][10] == pytest.approx(by_friction, rel=1e-4)
     np.testing.assert_allclose(data["drift"][:10], model.tendency(state)[:10])
+
+
+def test_the_step_is_cut_until_a_retreat_is_resolved():
+    x = np.linspace(0, 240e3, 61)
+    model = ice.IceSheet(ice.Flowline(x, ice.Ice(rate_factor=1e-17)), mass_balance=0.5)
+    state = {
+        "bed": np.interp(x, [0, 190e3, 240e3], [-900, -550, -800]),
+        "log_friction": 0 * x + 2.6,
+    }
+    state["thickness"] = ice.marine_profile(model, state, grounding_line=190e3)
+
+    def loss(substeps):
+        run = dataclasses.replace(model, substeps=substeps).run(state, 50)
+        last = jax.tree.map(lambda field: field[-1], run)
+        return float(model.volume_above_flotation(state) - model.volume_above_flotation(last))
+
+    steps, _ = runs.settle_steps(runs.Glacier(model, state), 50, 0.0)
+    exact = loss(1000)
+    assert model.longest_step(state) > 1
+    assert loss(1) < 0.7 * exact
+    assert loss(steps) == pytest.approx(exact, rel=runs.STEP_ERROR)
 
 
 def test_a_glacier_in_balance_starts_with_its_own_flux_and_little_drift(tmp_path):

@@ -15,8 +15,8 @@ def marine_profile(model: IceSheet, state: State, grounding_line: float) -> np.n
     """
     line, ice = model.flowline, model.flowline.ice
     x, rate = np.asarray(line.x, float), model.mass_balance
-    if callable(rate) or rate.ndim or not rate > 0 or model.width is not None:
-        raise InputError("A marine profile needs one positive `mass_balance` and no `width`.")
+    if callable(rate) or rate.ndim or not rate > 0 or np.ndim(model.width):
+        raise InputError("A marine profile needs one positive `mass_balance`, and one `width`.")
     bed, log_friction = (
         np.asarray(line.field(k, state[k]), float) for k in ("bed", "log_friction")
     )

@@ -18,7 +18,7 @@ from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.keys import checked_key
 from jaxda.errors import InputError
 from jaxda.models.ice import IceSheet
-from jaxda.workflows.forecast.runs import Glacier, run_centre, run_members
+from jaxda.workflows.forecast.runs import STEP_ERROR, Glacier, run_centre, run_members, settle_steps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,8 +122,12 @@ def make_forecast(
 ) -> Forecast:
     """`axis` gives the reported distance as a + b x."""
     model, years = centre.model, checked_years(years)
-    fan = run_members(members, years, start)
-    central, by_bed, by_friction = run_centre(centre, years, start)
+    steps, step_error = settle_steps(centre, years, start)
+    fan = run_members(members, years, steps, start)
+    central, by_bed, by_friction = run_centre(centre, years, steps, start)
+    if not step_error <= STEP_ERROR:
+        error = "an unknown share" if np.isnan(step_error) else f"about {step_error:.0%}"
+        notes += (f"Even {steps} steps a year leave the change in volume out by {error}.",)
     x, cells = np.asarray(model.flowline.x), np.diff(np.asarray(model.flowline.edges))
     volume = "m2" if model.width is None else "m3"
     # For each name: the quantity that it is made from, an offset, a factor, and its units.
@@ -137,6 +141,7 @@ def make_forecast(
         reported["sea_level"] = (2, None, rise, "mm")  # type: ignore[assignment]
     variables: dict[str, Any] = {}
     summary: dict[str, Any] = {"years": years, "members": len(fan)}
+    summary |= {"steps_per_year": steps, "time_step_error": step_error}
     for name, (index, offset, factor, units) in reported.items():
         words = name.replace("_", " ")
         each, one = (

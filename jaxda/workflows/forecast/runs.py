@@ -16,9 +16,12 @@ from jaxda.errors import AssimilationError
 from jaxda.models.ice import IceSheet
 
 QUANTITIES = ("discharge", "grounding_line", "volume_above_flotation")
+STEP_ERROR = 0.03  # the share of the change in volume that is allowed to the time step
 
 _MARGIN = 1.5  # on the steps that the fastest member needs at the start
 _TRIES = 4
+_MOST_REFINEMENTS = 3
+_STEADY = 1e-4  # of the volume: a change that is too small to resolve
 _MOST_SUBSTEPS = 2000  # in a year
 
 
@@ -29,25 +32,60 @@ class Glacier(NamedTuple):
     state: dict[str, Array]
 
 
-def run_members(members: Glacier, years: int, start: float) -> Float[np.ndarray, "N years+1 3"]:
+def settle_steps(centre: Glacier, years: int, start: float) -> tuple[int, float]:
+    """How many steps a year to take, and the share of the change in volume that they get wrong.
+
+    A stable step can be far from accurate, above all where a grounding line retreats. So it is cut
+    to a quarter until the volume above flotation settles. The scheme is first order in time.
+    """
+
+    def volume(longest: float, least: int) -> tuple[int, np.ndarray]:
+        steps, series = _with_enough_steps(
+            lambda steps: (steps, _lone_series(centre, years, steps, start)), longest, least
+        )
+        return int(steps), series[:, QUANTITIES.index("volume_above_flotation")]
+
+    own = math.ceil(centre.model.substeps / centre.model.dt - 1e-9)
+    steps, coarse = volume(_longest_step(centre), min(own, _MOST_SUBSTEPS))
+    error = math.nan
+    for _ in range(_MOST_REFINEMENTS):
+        if 4 * steps > _MOST_SUBSTEPS:
+            break
+        more, fine = volume(math.inf, 4 * steps)
+        change = max(np.abs(fine - fine[0]).max(), _STEADY * fine[0], np.finfo(fine.dtype).tiny)
+        error = float(np.abs(fine - coarse).max() / change) * 4 / 3
+        if error <= STEP_ERROR:
+            break
+        steps, coarse, error = more, fine, error / 4
+        if error <= STEP_ERROR:
+            break
+    return steps, error
+
+
+def run_members(
+    members: Glacier, years: int, steps: int, start: float
+) -> Float[np.ndarray, "N years+1 3"]:
     """The `QUANTITIES` of each member, at the start and after each year."""
     longest = float(jnp.min(_longest_steps(members)))
-    return _with_enough_steps(lambda steps: _members(members, years, steps, start), longest)
+    return _with_enough_steps(lambda steps: _members(members, years, steps, start), longest, steps)
 
 
-def run_centre(centre: Glacier, years: int, start: float) -> tuple[np.ndarray, ...]:
+def run_centre(centre: Glacier, years: int, steps: int, start: float) -> tuple[np.ndarray, ...]:
     """One run's `QUANTITIES`, and the derivatives of their change by bed and log-friction.
 
     The bed moves under a fixed surface, as it does when it is the surface that was observed.
     """
-    longest = float(_longest_steps(jax.tree.map(lambda leaf: leaf[None], centre))[0])
-    return _with_enough_steps(lambda steps: _centre(centre, years, steps, start), longest)
+    return _with_enough_steps(lambda steps: _centre(centre, years, steps, start), math.inf, steps)
 
 
-def _with_enough_steps(run: Callable[[int], Any], longest: float) -> Any:
+def _longest_step(glacier: Glacier) -> float:
+    return float(_longest_steps(jax.tree.map(lambda leaf: leaf[None], glacier))[0])
+
+
+def _with_enough_steps(run: Callable[[int], Any], longest: float, least: int) -> Any:
     if not longest > 0:
         raise AssimilationError("The flow has no finite solution at the start of the forecast.")
-    steps = max(1, math.ceil(_MARGIN / longest))
+    steps = max(least, math.ceil(_MARGIN / longest))
     for _ in range(_TRIES):
         if steps > _MOST_SUBSTEPS:
             break
@@ -75,6 +113,9 @@ def _series(glacier: Glacier, years: int, steps: int, start: float) -> Float[Arr
         return model(state, t), jnp.stack([getattr(model, name)(state) for name in QUANTITIES])
 
     return lax.scan(one_year, glacier.state, start + jnp.arange(years + 1.0))[1]
+
+
+_lone_series = eqx.filter_jit(_series)
 
 
 @eqx.filter_jit
