@@ -1,5 +1,8 @@
 """The `jaxda` command. Each subcommand loads JAX only when it runs, so that help is quick."""
 
+import atexit
+import gc
+
 import typer
 
 from jaxda.cli.analyse import analyse
@@ -23,4 +26,7 @@ for command in (invert, twin, analyse, run, check, example):
 
 def main() -> None:
     keep_compiled_programs()
+    # Imports and tracing make millions of lasting objects. Collecting among them costs 0.6 s.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app()
