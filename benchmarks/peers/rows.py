@@ -59,8 +59,19 @@ def _kalman(kind: str) -> Row:
 ROWS = {
     "etkf": Row(
         "etkf",
-        {"ETKF, n = 40, N = 24, 1,000 cycles": partial(_small, 24, 1000, inflation=1.02)},
+        {"ETKF, n = 40, N = 24, 1,000 cycles, rotated": partial(_small, 24, 1000, inflation=1.02)},
         _BY_SCORES,
+        {"dapper": 50},
+        cold_target="dapper",
+    ),
+    "etkf-plain": Row(
+        "etkf",
+        {
+            "ETKF, n = 40, N = 24, 1,000 cycles": partial(
+                _small, 24, 1000, inflation=1.02, rotation=False
+            )
+        },
+        dict.fromkeys(("dapper", "jax", "numpy"), dict.fromkeys(_SCORES, 1e-6)),
         {"dapper": 50},
         cold_target="dapper",
     ),

@@ -2,12 +2,15 @@
 
 Places come in tiles. The places of a tile share one block Y of observed anomalies and differ only
 in their weights w, so that A = I + Yᵀ diag(w) Y at each, and a product with A for the whole tile
-is two dense matrix products. Each row x of a place's anomalies becomes
+is one or two dense matrix products. Each row x of a place's anomalies becomes
 
     (x · A⁻¹ Yᵀ diag(w) d) + A^(−1/2) x.
 
 Axes: t tiles, P places in a tile, r rows at a place, U observations of a tile, N members.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -87,46 +90,62 @@ def _eigenvalue_bound(y: Array, w: Array) -> Array:
 def _sufficient_degree(bound: Array) -> Array:
     """The degree that leaves an error near round-off on eigenvalues in [1, κ], κ = 1 + bound.
 
-    The series of both 1/λ and λ^(−1/2) have tails under 2ρ^(degree + 1), with
-    ρ = (√κ − 1)/(√κ + 1). The mean's update multiplies that by at most √κ.
+    The tails of the series are under 2ρ^(degree + 1), with ρ = (√κ − 1)/(√κ + 1). The update
+    multiplies that by at most κ.
     """
     tolerance = jnp.finfo(bound.dtype).eps ** 0.8
     root = jnp.sqrt(1 + bound)
-    return jnp.log(2 * root / tolerance) / jnp.log1p(2 * (root + 1) / bound) - 1
+    return jnp.log(2 * (1 + bound) / tolerance) / jnp.log1p(2 * (root + 1) / bound) - 1
 
 
 def _recur(x: Array, y: Array, d: Array, w: Array, bound: Array, turns: Array, terms: int) -> Array:
-    """Sum both Chebyshev series to degree 2 × turns + 1."""
+    """The update, from Chebyshev series in the space that makes a degree cheaper."""
+    tiles, places, rows, members = x.shape
+    v, w = x.reshape(tiles, places * rows, members), jnp.repeat(w, rows, axis=1)
     angles = np.pi * (np.arange(terms) + 0.5) / terms
     cosines = np.cos(np.outer(np.arange(terms), angles)) * 2 / terms
     cosines[0] /= 2
-    nodes = 1 + bound * jnp.asarray((1 + np.cos(angles)) / 2, x.dtype)
-    to_series = jnp.asarray(cosines, x.dtype)
-    a, b = to_series @ lax.rsqrt(nodes), to_series @ (1 / nodes)
+    root = jnp.sqrt(1 + bound * jnp.asarray((1 + np.cos(angles)) / 2, x.dtype))
+    to_series, pull = jnp.asarray(cosines, x.dtype), w * d[:, None, :]
 
-    tiles, places, rows, members = x.shape
-    w = jnp.repeat(w, rows, axis=1)
-    scaled, y_transposed = w * (4 / bound), y.mT
+    def weighted(u: Array) -> Array:
+        # Folding the factor into w would leave a bare product, which XLA's CPU code does slowly.
+        return 4 / bound * u * w
+
+    if _suits_observation_space(y.shape[1], members):
+        # With G = YYᵀ, x f(A) = x + xYᵀ g(I + WG) WY, where g(λ) = (f(λ) − 1) / (λ − 1).
+        gram, series = y @ y.mT, (to_series @ (-1 / (root + root**2)), to_series @ root**-2)
+        change, inverse = _sum_series(lambda u: weighted(u) @ gram, v @ y.mT, series, turns)
+        shrunk = v + (change * w) @ y
+    else:
+        y_transposed, series = y.mT, (to_series @ (1 / root), to_series @ root**-2)
+        shrunk, inverse = _sum_series(lambda v: weighted(v @ y_transposed) @ y, v, series, turns)
+        pull = pull @ y
+    return (jnp.sum(inverse * pull, axis=-1, keepdims=True) + shrunk).reshape(x.shape)
+
+
+def _suits_observation_space(observations: int, members: int) -> bool:
+    """A degree is then one product with a U × U matrix, in place of two with U × N ones."""
+    return observations <= 1.5 * members
+
+
+def _sum_series(
+    product: Callable[[Array], Array], v: Array, series: tuple[Array, ...], turns: Array
+) -> list[Array]:
+    """Each series applied to v, to degree 2 × turns + 1. `product` has its spectrum in [0, 4]."""
 
     def doubled(v: Array) -> Array:
-        """2Ãv, where Ã is A with its spectrum mapped onto [−1, 1]."""
-        return ((v @ y_transposed) * scaled) @ y - 2 * v
+        return product(v) - 2 * v
 
-    def two_degrees(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        even, odd, root_x, inverse_x = carry
+    def two_degrees(turn: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        even, odd, sums = carry
         even = doubled(odd) - even
         odd = doubled(even) - odd
         k = 2 * turn + 2
-        return (
-            even,
-            odd,
-            root_x + a[k] * even + a[k + 1] * odd,
-            inverse_x + b[k] * even + b[k + 1] * odd,
-        )
+        each = zip(sums, series, strict=True)
+        return even, odd, [total + c[k] * even + c[k + 1] * odd for total, c in each]
 
-    even = x.reshape(tiles, places * rows, members)
-    odd = doubled(even) / 2
-    start = (even, odd, a[0] * even + a[1] * odd, b[0] * even + b[1] * odd)
-    _, _, root_x, inverse_x = lax.fori_loop(0, turns, two_degrees, start)
-    shift = jnp.sum(inverse_x * ((w * d[:, None, :]) @ y), axis=-1, keepdims=True)
-    return (shift + root_x).reshape(x.shape)
+    odd = doubled(v) / 2
+    return lax.fori_loop(0, turns, two_degrees, (v, odd, [c[0] * v + c[1] * odd for c in series]))[
+        2
+    ]

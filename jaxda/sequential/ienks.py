@@ -189,13 +189,11 @@ class IEnKS(EnsembleMethod):
         count = len(prior.anomalies)
 
         def iterate(now: Iterate) -> Iterate:
-            w, root = now.transform.weights, _probing_root(now.transform.inverse_root)
-            cloud = forecast(now.transform._replace(inverse_root=root))
+            w, undo = now.transform.weights, _probing_inverse(now.transform.inverse_root)
+            cloud = forecast(now.transform._replace(inverse_root=jnp.linalg.inv(undo)))
             observed = self.observe(dynamics, batch, cloud)
             _, _, s, white, _ = Innovations.of(batch, observed)
-            s = (
-                resplit(s, 1, 0) @ jnp.linalg.inv(root).T
-            )  # the sensitivity to the prior's anomalies
+            s = resplit(s, 1, 0) @ undo.T  # the sensitivity to the prior's anomalies
             transform = ensemble_transform(s, white + s @ w)
             change = jnp.linalg.norm(lax.stop_gradient(transform.weights - w))
             seen = lax.cond(now.turns == 0, lambda: (cloud, observed), lambda: now[3:])
@@ -226,8 +224,8 @@ class IEnKS(EnsembleMethod):
         return Ensemble(system.layout.unflatten(carry.trajectory[-1]), memory=memory)
 
 
-def _probing_root(root: Float[Array, "N N"]) -> Float[Array, "N N"]:
-    """The transform of the ensemble that measures the sensitivity: the analysis's, within limits.
+def _probing_inverse(root: Float[Array, "N N"]) -> Float[Array, "N N"]:
+    """Undoes the transform that measures the sensitivity, which is the analysis's within limits.
 
     Were some directions left wide while others shrink, the curvature along the first would be
     taken for a slope along the second. And the members must stay far enough apart to difference.
@@ -236,4 +234,4 @@ def _probing_root(root: Float[Array, "N N"]) -> Float[Array, "N N"]:
     floor = jnp.finfo(root.dtype).eps ** (1 / 3)
     inverse = jnp.linalg.inv(root + floor * (identity - root))
     shrinkage = safe_sqrt(jnp.sum((inverse - identity) ** 2))
-    return jnp.linalg.inv(inverse + shrinkage / _MOST_ELONGATION * identity)
+    return inverse + shrinkage / _MOST_ELONGATION * identity
