@@ -60,3 +60,4 @@ from .workflows.invert import invert as invert
 from .workflows.sweep import sweep as sweep
 
 __version__: str
+_imported_at: float

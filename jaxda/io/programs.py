@@ -4,10 +4,11 @@ import hashlib
 import os
 import tempfile
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 import jax
+
+import jaxda
 
 _MOST_KEPT = 64
 
@@ -20,11 +21,18 @@ def programs_folder() -> Path | None:
     return Path(name) / "jaxda-traced"
 
 
-@cache
-def source_digest() -> str:
-    """Of all of jaxda's code, so that no edit or upgrade meets a program traced before it."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
+def source_digest() -> str | None:
+    """Of all of jaxda's code, so that no edit or upgrade meets a program traced before it.
+
+    None if the files may not be the code that is running, as after an upgrade under a notebook.
+    """
+    files = sorted(Path(jaxda.__file__).parent.rglob("*.py"))
+    try:
+        digest = hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
+        changed = [max(stat.st_mtime, stat.st_ctime) for stat in map(os.stat, files)]
+    except OSError:
+        return None
+    return digest if files and max(changed) < jaxda._imported_at else None
 
 
 def read_program(path: Path) -> bytes | None:

@@ -5,7 +5,7 @@ import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -32,12 +32,14 @@ def call_kept(function: Callable[..., Any], *arguments: Any) -> Any:
     That cache saves the compilation, but finds it only by tracing and lowering again. A program is
     known here by jaxda's source, so `function` and the arguments must hold no code from elsewhere.
     """
-    if (folder := programs_folder()) is None or find_spec("flatbuffers") is None:
+    folder = programs_folder() if find_spec("flatbuffers") else None
+    if folder is None or (source := source_digest()) is None:
         return quick_jit(function)(*arguments)
     arrays, form = _split(arguments)
     shapes = tuple(map(jax.typeof, arrays))
     settings = {k: v for k, v in jax.config.values.items() if isinstance(v, str | int | None)}
-    setting = source_digest(), _versions(), jax.default_backend(), sorted(settings.items())
+    versions = [import_module(package).__version__ for package in _TRACED_THROUGH]
+    setting = source, versions, jax.default_backend(), sorted(settings.items())
     types = [(shape.shape, str(shape.dtype), shape.weak_type) for shape in shapes]
     key = hashlib.sha256(repr((setting, types)).encode() + pickle.dumps((function, form)))
     path = folder / key.hexdigest()
@@ -74,11 +76,6 @@ def _load(
     serialised, result = pickle.loads(content)
     call = jax.export.deserialize(serialised).call
     return jax.jit(call, compiler_options=_quick_options()), result
-
-
-@cache
-def _versions() -> list[str]:
-    return [version(package) for package in _TRACED_THROUGH]
 
 
 @cache
