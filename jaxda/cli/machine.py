@@ -29,7 +29,8 @@ CoordinatorOption = Annotated[
 ProcessesOption = Annotated[int | None, typer.Option(help="With --coordinator: how many.")]
 ProcessIdOption = Annotated[int | None, typer.Option(help="With --coordinator: which, from 0.")]
 
-_LAUNCHERS = {"slurm": "SLURM_STEP_NODELIST", "ompi": "OMPI_COMM_WORLD_SIZE"}
+# Open MPI comes first: mpirun in a SLURM job also passes on the variables of its own daemons' step.
+_LAUNCHERS = {"ompi": "OMPI_COMM_WORLD_SIZE", "slurm": "SLURM_STEP_NODELIST"}
 
 
 def set_up(

@@ -109,6 +109,8 @@ def test_slurm_is_asked_for_by_name_and_nothing_else_is_probed(monkeypatch):
     monkeypatch.setenv("SLURM_STEP_NODELIST", "localhost")
     assert machine._cluster(True, None, None, None) == {"cluster_detection_method": "slurm"}
     assert machine._cluster(False, None, None, None) == {}
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    assert machine._cluster(True, None, None, None) == {"cluster_detection_method": "ompi"}
 
 
 @pytest.mark.parametrize(
