@@ -35,7 +35,7 @@ def stress() -> None:
         summary = jaxda.invert(jaxda.Profile.from_arrays(**columns)).summary
         print(
             f"{name:44}{summary['converged']!s:>10}{summary['iterations']:6}"
-            f"{summary['relative_misfit']:8.2%}{summary['chi_square']:6.2f}"
+            f"{summary['relative_misfit']:8.2%}{summary['chi_squared_per_observation']:6.2f}"
             f"{time.perf_counter() - start:8.1f}",
             flush=True,
         )

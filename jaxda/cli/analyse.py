@@ -11,15 +11,16 @@ import typer
 from jaxda.cli import console, machine
 from jaxda.cli.console import OutOption, pairs
 from jaxda.errors import InputError
-from jaxda.io.messages import printable, quoted
-from jaxda.workflows.analysis.settings import CORRELATIONS, METHODS, TAPERS, Settings
+from jaxda.io.messages import flag, printable, quoted
+from jaxda.workflows.analysis.settings import METHODS, Settings
+from jaxda.workflows.names import CORRELATIONS, method_name
 
 _Texts = list[str] | None
 _ESTIMATED = " Estimated if not given."
 
 
-def _option(text: str, metavar: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar)
+def _option(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar)
 
 
 def analyse(
@@ -49,10 +50,10 @@ def analyse(
     ] = None,
     vertical_length: Annotated[float, _option("The same, in levels.")] = Settings.vertical_length,
     correlation: Annotated[str, _option(", ".join(CORRELATIONS) + ".")] = Settings.correlation,
-    localization: Annotated[
-        str | None, _option("The taper's half-width or radius. For letkf, estimated if not given.")
+    half_width: Annotated[
+        str | None, _option("Of the Gaspari-Cohn taper. For letkf, estimated if not given.")
     ] = None,
-    taper: Annotated[str, _option(", ".join(TAPERS) + ".")] = Settings.taper,
+    cutoff: Annotated[str | None, _option("Localise within this radius instead.")] = None,
     inflation: Annotated[float, _option("Multiplies the anomalies.")] = Settings.inflation,
     rtps: Annotated[float, _option("Relaxation to the background's spread.")] = Settings.rtps,
     rank: Annotated[int | None, _option("How many EOFs seek keeps.")] = None,
@@ -66,7 +67,7 @@ def analyse(
     ] = Settings.withhold,
     column: Annotated[_Texts, _option("A column's role: value=TT_TU.", "ROLE=NAME")] = None,
     unit: Annotated[_Texts, _option("An observed unit: temp=degC.", "NAME=UNIT")] = None,
-    decimal: Annotated[str | None, _option("The decimal mark, '.' or ','.")] = None,
+    decimal: console.DecimalOption = None,
     date_order: Annotated[str | None, _option("dmy or mdy, for 03/04/2020.")] = None,
     device: machine.DeviceOption = None,
     float32: machine.Float32Option = False,
@@ -76,7 +77,7 @@ def analyse(
     with console.plain_errors():
         options = {field.name: given[field.name] for field in fields(Settings)}
         options |= {
-            "method": method.lower(),
+            "method": method_name(method),
             "variable": _variables(variable),
             "select": pairs("--select", select),
             "periodic": tuple(periodic or ()),
@@ -142,9 +143,9 @@ def _errors(option: str, given: _Texts) -> dict[str, float]:
 
 
 def _report(summary: dict[str, Any]) -> None:
-    counts = {"read": summary["observations"], "used": summary["used"]}
-    counts |= {"withheld": summary["withheld"]} if summary["withheld"] else {}
-    counts |= {f"rejected: {reason}": n for reason, n in summary["rejected_by_reason"].items()}
+    counts = {kind: summary[f"observations_{kind}"] for kind in ("read", "used", "withheld")}
+    counts = {kind: count for kind, count in counts.items() if count}
+    counts |= {f"rejected: {why}": n for why, n in summary["observations_rejected"].items()}
     console.print_table(["observations", ""], [(key, f"{n:,}") for key, n in counts.items()])
     rows, notes = [], []
     for name, scores in summary["variables"].items():
@@ -154,7 +155,7 @@ def _report(summary: dict[str, Any]) -> None:
                 errors = (scores[kind][f"rmse_{x}"] for x in ("background", "analysis", "gridded"))
                 rows.append((label, f"{count:,} {kind}", *(f"{error:.4g}" for error in errors)))
         found = [
-            f"--{key.replace('_', '-')} {float(f'{scores[key]:.3g}'):g}"
+            f"{flag(key)} {float(f'{scores[key]:.3g}'):g}"
             + printable(scores["distance_units"], 20) * ("error" not in key)
             for key in scores.get("estimated", ())
             if scores.get(key) is not None

@@ -16,6 +16,7 @@ FAILED = 1
 MISTAKE = 2
 
 OutOption = Annotated[Path, typer.Option("--out", help="Folder for the results.")]
+DecimalOption = Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','.")]
 
 
 def say(message: str) -> None:
@@ -39,6 +40,11 @@ def print_notes(notes: Iterable[str]) -> None:
     """What a run assumed or left out, as a list on standard output."""
     for note in notes:
         print(textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  "))
+
+
+def with_error(score: float, standard_error: float | None) -> str:
+    """A score in a table."""
+    return f"{score:.3g}" + ("" if standard_error is None else f" ± {standard_error:.2g}")
 
 
 def pairs(option: str, given: list[str] | None) -> dict[str, str]:

@@ -1,15 +1,29 @@
 """The option `--forecast`, which `invert` and the ice twins share."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxda.cli.console import print_notes, print_table
+from jaxda.cli.console import print_notes, print_table, say
+from jaxda.errors import AssimilationError
+
+if TYPE_CHECKING:
+    from jaxda.workflows.forecast.outcome import Forecast
 
 ForecastOption = Annotated[
     int | None,
     typer.Option(metavar="YEARS", min=1, max=10_000, help="Run the ice on from the estimate."),
 ]
+
+
+def try_forecast(run: Callable[[], "Forecast"]) -> "Forecast | None":
+    """None, and a message, if it fails: the estimate that it starts from is still worth keeping."""
+    try:
+        return run()
+    except AssimilationError as error:
+        say(f"Error: {error}")
+        return None
 
 
 def print_forecast(summary: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ import typer
 from jaxda.cli import machine
 from jaxda.cli.console import (
     FAILED,
+    DecimalOption,
     OutOption,
     pairs,
     plain_errors,
@@ -15,8 +16,8 @@ from jaxda.cli.console import (
     print_table,
     say,
 )
-from jaxda.cli.forecast import ForecastOption, print_forecast
-from jaxda.errors import AssimilationError, InputError
+from jaxda.cli.forecast import ForecastOption, print_forecast, try_forecast
+from jaxda.errors import InputError
 from jaxda.workflows.inversion.settings import HELP, Settings
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def invert(
         list[str] | None,
         typer.Option(metavar="QUANTITY=UNIT", help="The unit of a column: speed=m/d."),
     ] = None,
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','.")] = None,
+    decimal: DecimalOption = None,
     device: machine.DeviceOption = None,
     float32: machine.Float32Option = False,
 ) -> None:
@@ -86,10 +87,7 @@ def invert(
         onward = None
         if forecast and inversion.converged:
             say(f"Forecasting {forecast} years")
-            try:
-                onward = inversion.forecast(forecast, correct_drift=correct_drift)
-            except AssimilationError as error:  # the inversion is still worth keeping
-                say(f"Error: {error}")
+            onward = try_forecast(lambda: inversion.forecast(forecast, correct_drift=correct_drift))
             source |= {"forecast_years": forecast, "correct_drift": correct_drift}
         folder = inversion.save(out, forecast=onward, **source)
     _report(inversion)
@@ -109,7 +107,7 @@ def _report(inversion: "Inversion") -> None:
         ("converged", f"{'yes' if s['converged'] else 'NO'}, {s['iterations']} iterations"),
         ("speeds used", f"{s['speeds_used']} of {s['rows']} rows, on {s['nodes']} nodes"),
         ("grounded speed misfit", f"{s['relative_misfit']:.2%} RMS"),
-        ("χ² per observation", f"{s['chi_square']:.2f}"),
+        ("χ² per observation", f"{s['chi_squared_per_observation']:.2f}"),
         ("mean basal drag", drag),
         ("mean driving stress", f"{s['mean_driving_stress'] / 1e3:.1f} kPa"),
         ("grounding line", "none" if line is None else f"{line / 1e3:.1f} km"),

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxda.cli import machine
-from jaxda.cli.console import FAILED, plain_errors, print_table, say
+from jaxda.cli.console import FAILED, plain_errors, print_notes, print_table, say
 from jaxda.io.messages import listed, printable
 
 ConfigArgument = Annotated[Path, typer.Argument(help="A TOML file; see `jaxda example`.")]
@@ -46,8 +46,7 @@ def run(
         return
     folder, summary = outcome
     print_table([printable(summary["method"]), ""], _rows(summary))
-    for note in summary["notes"]:
-        print(f"- {note}")
+    print_notes(summary["notes"])
     print(f"\nThe results are in {printable(folder)}: {listed(summary['files'])}")
     if summary.get("divergence"):
         say(f"Warning: {summary['divergence']}")

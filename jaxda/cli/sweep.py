@@ -9,6 +9,7 @@ import typer
 
 from jaxda.cli import console
 from jaxda.errors import InputError
+from jaxda.io.messages import flag
 
 _MOST_ROWS = 12
 
@@ -32,7 +33,7 @@ def numbers(**options: str | None) -> dict[str, list[float]]:
                 found[name] = [float(part) for part in text.split(",")]
             except ValueError:
                 raise InputError(
-                    f"{_flag(name)} takes a number, or several with commas, not {text!r}."
+                    f"{flag(name)} takes a number, or several with commas, not {text!r}."
                 ) from None
     return found
 
@@ -41,13 +42,13 @@ def one_whole_number(name: str, text: str | None) -> int | None:
     """The value of an option that sets the size of arrays."""
     if text is not None and "," in text:
         raise InputError(
-            f"{_flag(name)} cannot be swept, because it sets the size of arrays. "
+            f"{flag(name)} cannot be swept, because it sets the size of arrays. "
             "Run the command once for each value."
         )
     try:
         return None if text is None else int(text)
     except ValueError:
-        raise InputError(f"{_flag(name)} takes a whole number, not {text!r}.") from None
+        raise InputError(f"{flag(name)} takes a whole number, not {text!r}.") from None
 
 
 def run_sweep(
@@ -95,7 +96,7 @@ def run_sweep(
         succeeded=succeeded,
     )
     _print(summary, list(swept))
-    console.say(f"Wrote {folder}")
+    print(f"\nWrote result.nc, summary.json and report.png to {folder}")
     if not succeeded:
         console.say("Error: every run diverged. Try more members or more inflation.")
         raise typer.Exit(console.FAILED)
@@ -112,7 +113,7 @@ def _print(summary: Mapping[str, Any], names: list[str]) -> None:
     rows = [
         [
             *(f"{value:g}" for value in row["setting"].values()),
-            *(_error(row, field) for field in fields),
+            *(console.with_error(row["rmse"][f], row["rmse_standard_error"][f]) for f in fields),
             *([f"{row['spread']['state']:.3g}"] if fields == ["state"] else []),
             f"{row['diverged']} of {len(seeds)}"
             + (f" ({row['failed']} not finite)" if row["failed"] else ""),
@@ -133,15 +134,6 @@ def _print(summary: Mapping[str, Any], names: list[str]) -> None:
     if names and best is None:
         notes.append("There is no best setting: each diverged with some seed.")
     elif names:
-        options = (f"{_flag(name)} {value:g}" for name, value in best["setting"].items())
+        options = (f"{flag(name)} {value:g}" for name, value in best["setting"].items())
         notes.append(f"The best that never diverged: {' '.join(options)}")
     console.print_notes(notes)
-
-
-def _error(row: Mapping[str, Any], field: str) -> str:
-    error = row["rmse_standard_error"][field]
-    return f"{row['rmse'][field]:.3g}" + ("" if error is None else f" ± {error:.2g}")
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

@@ -1,14 +1,17 @@
 """`jaxda twin`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxda.cli import console, machine
-from jaxda.cli.forecast import ForecastOption, print_forecast
+from jaxda.cli.forecast import ForecastOption, print_forecast, try_forecast
 from jaxda.cli.sweep import BatchOption, SeedsOption, numbers, one_whole_number, run_sweep
 from jaxda.errors import InputError
+
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
 
 
 def twin(
@@ -65,11 +68,7 @@ def twin(
         _list_cases()
         return
     from jaxda.core import hosts
-    from jaxda.io.output import check_output_folder, write_run
-    from jaxda.plots.twin import plot_twin
-    from jaxda.workflows.twin.forecast import forecast_twin, require_ice
-    from jaxda.workflows.twin.output import summarise, to_dataset
-    from jaxda.workflows.twin.run import run_twin
+    from jaxda.io.output import check_output_folder
 
     with console.plain_errors():
         methods = [] if method is None else method.split(",")
@@ -82,9 +81,8 @@ def twin(
             **{name: values[0] for name, values in lists.items() if name not in swept},
         }
         overrides = {name: value for name, value in given.items() if value is not None}
-        first = hosts.is_first()
         with hosts.together():
-            if first:
+            if hosts.is_first():
                 check_output_folder(out)
         if swept or seeds is not None:
             if mesh is not None:
@@ -93,50 +91,49 @@ def twin(
                 raise InputError("A sweep keeps only scores, so it has nothing to --forecast from.")
             chosen = range(seed, seed + (1 if seeds is None else seeds))
             run_sweep(case, methods, swept, chosen, cycles, overrides, batch_size, out, float32)
-            return
-        if batch_size is not None:
+        elif batch_size is not None:
             raise InputError("--batch-size is for a sweep: give --seeds, or a list of values.")
-        if forecast:
-            require_ice(case)
-        outcome = run_twin(
-            case,
-            methods,
-            cycles=cycles,
-            seed=seed,
-            overrides=overrides,
-            mesh=mesh,
-            progress=console.say if first else lambda _: None,
-        )
-        succeeded = all(run.status for run in outcome.runs.values())
-        if not first:
-            raise typer.Exit(0 if succeeded else console.FAILED)
-        summary = summarise(outcome)
-        onward = None
-        if forecast and succeeded:
-            console.say(f"Forecasting {forecast} years from {summary['method']}")
-            onward = forecast_twin(outcome, forecast)
-            summary["forecast"] = onward.summary
-        folder = write_run(
-            out,
-            dataset=to_dataset(outcome),
-            summary=summary,
-            figure=plot_twin(outcome),
-            settings={
-                "case": case,
-                "cycles": len(outcome.times),
-                "seed": seed,
-                "float32": float32,
-                **{name: given[name] for name in outcome.case.options if given[name]},
-                "methods": {name: run.settings for name, run in outcome.runs.items()},
-            },
-            succeeded=succeeded,
-            others=onward.files() if onward else None,
-        )
+        else:
+            _run_once(case, methods, seed, cycles, overrides, forecast, mesh, out, float32)
+
+
+def _run_once(
+    case: str,
+    methods: list[str],
+    seed: int,
+    cycles: int | None,
+    overrides: dict[str, Any],
+    years: int | None,
+    mesh: "Mesh | None",
+    out: Path,
+    float32: bool,
+) -> None:
+    """Run, write and print one experiment. Of several processes, the first writes and prints."""
+    from jaxda.core import hosts
+    from jaxda.workflows.twin.forecast import forecast_twin, require_ice
+    from jaxda.workflows.twin.output import save, summarise
+    from jaxda.workflows.twin.run import run_twin
+
+    if years:
+        require_ice(case)
+    say = console.say if hosts.is_first() else lambda message: None
+    outcome = run_twin(
+        case, methods, cycles=cycles, seed=seed, overrides=overrides, mesh=mesh, progress=say
+    )
+    if not hosts.is_first():
+        raise typer.Exit(0 if outcome.succeeded else console.FAILED)
+    summary, onward = summarise(outcome), None
+    if years and outcome.succeeded:
+        say(f"Forecasting {years} years from {summary['method']}")
+        onward = try_forecast(lambda: forecast_twin(outcome, years))
+    options = {name: overrides[name] for name in outcome.case.options if name in overrides}
+    folder = save(outcome, summary, onward, out, {"float32": float32, **options})
     _print_scores(summary["methods"])
     if onward:
         print_forecast(onward.summary)
-    console.say(f"Wrote {folder}")
-    if not succeeded:
+    more = ", with forecast.nc and forecast.png," if onward else ""
+    print(f"\nWrote result.nc, summary.json and report.png{more} to {folder}")
+    if not outcome.succeeded or (years and not onward):
         raise typer.Exit(console.FAILED)
 
 
@@ -156,7 +153,7 @@ def _print_scores(methods: dict[str, dict[str, Any]]) -> None:
                 (
                     name,
                     field,
-                    f"{rmse:.3g}" + ("" if error is None else f" ± {error:.2g}"),
+                    console.with_error(rmse, error),
                     f"{spread:.3g}",
                     f"{scores['rmse_background'][field]:.3g}",
                     f"{scores['seconds']:.2f} + {scores['compile_seconds']:.1f}",

@@ -1,1 +1,1 @@
-"""Reading and writing files. No other part of jaxda touches them."""
+"""Reading and writing files. The layers below this one never touch them."""

@@ -5,6 +5,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxda.errors import InputError
+from jaxda.io.messages import quoted
+
 _GAP = re.compile(
     r"|[-+]?(nan|inf|infinity)|n\.?[/.]?[ad]\.?|<na>|null|none|nil|missing|no[ _]?data|\\n"
     r"|#(n/a|nv|value!|div/0!|num!|ref!)|[-–—*?._]+",
@@ -36,6 +39,12 @@ def is_gap(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def check_decimal(mark: str | None) -> None:
+    """Refuse a user's decimal mark that is neither of the two."""
+    if mark not in (None, ".", ","):
+        raise InputError(f"--decimal must be '.' or ',', not {quoted(mark)}.")
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:

@@ -21,6 +21,7 @@ def load(path: str | os.PathLike[str], *, lazy: bool = False) -> "xr.Dataset":
     lies beside result.nc.
 
     Args:
+        path: the command's output folder, or the result.nc in it.
         lazy: leave the values on disk until they are used. The file stays open until `.close()`.
     """
     import xarray as xr

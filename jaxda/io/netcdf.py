@@ -1,8 +1,9 @@
 """Open a NetCDF file and decode its variables, for every reader."""
 
+import errno
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ import numpy as np
 from jaxda.errors import InputError
 from jaxda.io.decoding import NETCDF_SIGNATURES
 from jaxda.io.messages import printable, quoted
-from jaxda.io.table import MAX_CELLS, Table
 
 
 def is_netcdf(path: Path) -> bool:
@@ -43,6 +43,15 @@ def open_netcdf(path: Path) -> Iterator[Any]:
     except (OSError, RuntimeError, UnicodeError) as error:
         cause = printable(getattr(error, "strerror", None) or error)
         raise InputError(f"the NetCDF file is damaged or cut short ({cause}).") from None
+
+
+@contextmanager
+def writing() -> Iterator[None]:
+    """netCDF4 reports a write that failed as a `RuntimeError`. This makes it an `OSError`."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
 
 
 def attribute(variable: Any, name: str) -> str:
@@ -130,34 +139,6 @@ def coordinate_role(variable: Any) -> str | None:
     if match := re.fullmatch(r"projection_([xy])_coordinate", standard):
         return match[1]
     return None
-
-
-def read_profile_table(path: Path, known: Callable[[str], bool]) -> Table:
-    """The numeric variables along a file's most used dimension, as the columns of a table.
-
-    One whose name is not `known` goes by its standard or long name, if that is.
-    """
-    with open_netcdf(path) as file:
-        along: dict[str, list[Any]] = {}
-        for variable in filter(is_numeric, file.variables.values()):
-            long = [d for d, n in zip(variable.dimensions, variable.shape, strict=True) if n > 1]
-            if len(long) == 1:
-                along.setdefault(long[0], []).append(variable)
-        variables = max(along.values(), key=lambda found: (len(found), found[0].size), default=[])
-        if len(variables) < 2:
-            raise InputError(
-                "it has no variables along one dimension. Cut a flowline out of a map, or one "
-                "time out of a series, first."
-            )
-        if len(variables) * variables[0].size > MAX_CELLS:
-            raise InputError(f"it has more than the limit of {MAX_CELLS:,} values.")
-        columns = [read_numbers(variable).ravel() for variable in variables]
-        units = [attribute(variable, "units") for variable in variables]
-        spellings = [
-            (v.name, attribute(v, "standard_name"), attribute(v, "long_name")) for v in variables
-        ]
-        names = [next(filter(known, each), each[0]) for each in spellings]
-        return Table(names, units, columns, np.arange(len(columns[0])), "index")
 
 
 def _numbers_in(variable: Any, name: str) -> np.ndarray:

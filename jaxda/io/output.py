@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import json
 import math
 import os
@@ -18,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxda.errors import InputError
+from jaxda.io import netcdf
 from jaxda.io.atomic import replacing
 from jaxda.io.messages import printable
 
@@ -95,10 +95,8 @@ def write_run(
         earlier = _earlier_results(folder, inputs)
         _refuse_to_replace(folder, names, earlier)
         with replacing(folder, earlier, names) as staged:
-            try:
+            with netcdf.writing():
                 dataset.to_netcdf(staged / "result.nc", engine="netcdf4")
-            except RuntimeError as error:  # how netCDF4 reports a write that failed
-                raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
             if table is not None:
                 _as_text(table).to_csv(staged / "result.csv", index=table.index.name is not None)
             for name, write in others.items():

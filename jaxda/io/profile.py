@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxda.errors import InputError
+from jaxda.io.cells import check_decimal
 from jaxda.io.flowline import geometry, ordering, plausibility
 from jaxda.io.flowline.columns import by_quantity, choose_columns
 from jaxda.io.flowline.conversion import extract
@@ -18,8 +19,9 @@ from jaxda.io.flowline.gaps import blank_placeholders, interpolate
 from jaxda.io.flowline.names import read_heading
 from jaxda.io.flowline.records import Records
 from jaxda.io.flowline.speeds import clean_speeds
-from jaxda.io.messages import printable, quoted
-from jaxda.io.netcdf import is_netcdf, read_profile_table
+from jaxda.io.flowline.variables import read_netcdf_table
+from jaxda.io.messages import printable
+from jaxda.io.netcdf import is_netcdf
 from jaxda.io.table import read_table, table_from_frame
 
 if TYPE_CHECKING:
@@ -36,24 +38,42 @@ _OPTIONAL = (*_POSITIVE, "mass_balance", "elevation_trend")
 class Profile:
     """A flowline in metres and years: float64 arrays, ordered from upstream to the front.
 
-    Only `speed` has gaps. A quantity that was not given is None.
+    Make one with `read_profile` or `Profile.from_arrays`. Only `speed` has gaps. A quantity that
+    was not given is None.
+
+    Attributes:
+        distance: the user's own axis, which may decrease.
+        x: the distance along the flow, strictly increasing from 0.
+        surface: its elevation above sea level.
+        thickness: positive everywhere.
+        sounded: a mask that is False where the thickness is interpolated or guessed.
+        thickness_error, speed_error: positive standard deviations.
+        bed: its elevation. Without it, surface − thickness is the base of the ice, not the bed.
+        speed: at the surface. It is not negative, and is NaN in gaps.
+        width: of the flowband.
+        mass_balance: in metres of ice a year.
+        elevation_trend: the surface's rate of change.
+        rows: each entry's line in the file, or its index in the DataFrame or the arrays.
+        ends_at_front: whether open water or zero thickness was seen beyond the last entry.
+        notes: everything that was assumed, converted, interpolated, merged or left out.
+        name: for titles and messages.
     """
 
-    distance: np.ndarray  # the user's own axis, which may decrease
-    x: np.ndarray  # strictly increasing from 0 along the flow
+    distance: np.ndarray
+    x: np.ndarray
     surface: np.ndarray
-    thickness: np.ndarray  # positive
-    sounded: np.ndarray  # bool: False where the thickness is interpolated or guessed
-    thickness_error: np.ndarray | None  # a positive standard deviation
-    bed: np.ndarray | None  # without it, surface - thickness is the base of the ice, not the bed
-    speed: np.ndarray | None  # not negative; NaN in gaps
-    speed_error: np.ndarray | None  # a positive standard deviation
+    thickness: np.ndarray
+    sounded: np.ndarray
+    thickness_error: np.ndarray | None
+    bed: np.ndarray | None
+    speed: np.ndarray | None
+    speed_error: np.ndarray | None
     width: np.ndarray | None
-    mass_balance: np.ndarray | None  # m of ice per year
+    mass_balance: np.ndarray | None
     elevation_trend: np.ndarray | None
-    rows: np.ndarray  # each entry's line in the file, or its index in the DataFrame or arrays
-    ends_at_front: bool  # open water or zero thickness was seen beyond the last entry
-    notes: tuple[str, ...]  # everything assumed, converted, interpolated, merged or left out
+    rows: np.ndarray
+    ends_at_front: bool
+    notes: tuple[str, ...]
     name: str
 
     @classmethod
@@ -73,9 +93,16 @@ class Profile:
         elevation_trend: ArrayLike | None = None,
         name: str = "profile",
     ) -> Profile:
-        """Clean and check arrays in metres and years as a file's columns are.
+        """Clean and check arrays in metres and years, as a file's columns are.
 
-        Two of `surface`, `thickness` and `bed` (or `base`) are needed. A scalar holds everywhere.
+        NaN is a gap, and a scalar holds everywhere.
+
+        Args:
+            distance: along the line, in either direction.
+            surface, thickness, bed: at least two of them.
+            base: the underside of the ice, which may stand in for `bed`.
+            speed, speed_error, thickness_error, width, mass_balance, elevation_trend, name: as the
+                attributes of those names.
         """
         axis = _as_array("distance", distance, None)
         given = {
@@ -109,15 +136,18 @@ def read_profile(
     decimal: str | None = None,
     require_speed: bool = True,
 ) -> Profile:
-    """Read a glacier profile from a text table, a NetCDF file or a DataFrame.
+    """Read and clean a glacier profile. Anything wrong or ambiguous raises `InputError`.
 
-    `columns` maps a quantity to a column's name, its number from 1, or "none" to leave it out.
-    `units` maps a quantity to its unit, and `decimal` is "." or ",". Each overrides what the
-    table says. Anything wrong or ambiguous raises `InputError`.
+    Args:
+        path: a text table, a NetCDF file or a DataFrame.
+        columns: for a quantity such as "speed", its column's name, its number from 1, or "none" to
+            leave it out.
+        units: for a quantity, its unit, in place of what the table says.
+        decimal: the decimal mark, "." or ",".
+        require_speed: whether to refuse a table that has only the geometry.
     """
     columns, units = by_quantity("--column", columns), by_quantity("--unit", units)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal must be '.' or ',', not {quoted(decimal)}.")
+    check_decimal(decimal)
     named = {name.lower() for name in columns.values()}
 
     def known(name: str) -> bool:
@@ -130,7 +160,7 @@ def read_profile(
             source, name = printable(os.fspath(path)), Path(path).stem
             file = Path(os.path.expanduser(path))
             if is_netcdf(file):
-                table = read_profile_table(file, known)
+                table = read_netcdf_table(file, known)
             else:
                 table = read_table(file, known=known, max_bytes=MAX_BYTES, decimal=decimal)
         elif hasattr(path, "columns") and hasattr(path, "index"):

@@ -1,4 +1,6 @@
-"""Read units as people write them, and convert them with pint.
+"""Read the lengths, times and rates of a profile as glaciologists write them.
+
+`quantities` builds on this for the units of any other field.
 
 Only the spellings below reach pint, which would take `ma` for a thousandth of a year, `md` for
 a thousandth of a day and `m a-1` for a subtraction.

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxda.io.messages import printable
-from jaxda.plots.style import BLUE, GREY, INK, finish_axes, new_figure
+from jaxda.plots.style import BLUE, GREY, INK, add_colour_bar, finish_axes, new_figure, plain_label
 
 if TYPE_CHECKING:
     from jaxda.workflows.analysis.outcome import Analysis
@@ -19,7 +19,7 @@ _MOST_MARKERS = 3000
 _MOST_CELLS = 600  # along an axis
 
 
-def analysis_figure(analysis: Analysis) -> Figure:
+def plot_analysis(analysis: Analysis) -> Figure:
     """For the most observed fields: the analysis, its increment with the departures, its error."""
     counts = {name: len(analysis.rows(name, withheld=False).rows) for name in analysis.networks}
     names = sorted(filter(counts.get, counts), key=lambda name: -counts[name])[:_MOST_FIELDS]
@@ -71,8 +71,8 @@ def _draw_field(analysis: Analysis, name: str, row: list[Axes]) -> None:
         ),
         ("Analysis error", std, None, {"cmap": "cividis"}),
     )
-    unit = printable(field.unit, 20).replace("$", r"\$")
-    labels = [printable(a.label or a.dimension, 30).replace("$", r"\$") for a in geometry.axes]
+    unit = plain_label(field.unit, 20)
+    labels = [plain_label(a.label or a.dimension, 30) for a in geometry.axes]
     for axes, (heading, values, points, colours) in zip(row, panels, strict=True):
         if len(coordinates) == 1:
             axes.plot(coordinates[0], values, color=BLUE)
@@ -113,6 +113,4 @@ def _draw_map(
     else:
         style: dict[str, Any] = {"cmap": mesh.cmap, "norm": mesh.norm, "edgecolors": INK}
         axes.scatter(sites[1], sites[0], s=size, c=points, linewidths=0.25, **style)
-    bar = axes.figure.colorbar(mesh, ax=axes)
-    bar.set_label(unit, fontsize=9)
-    bar.ax.tick_params(labelsize=8)
+    add_colour_bar(axes, mesh, unit)

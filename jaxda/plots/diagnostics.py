@@ -123,9 +123,12 @@ def plot_rank_histogram(
 
 
 def plot_diagnostics(result: Result, problem: Problem, truth: State | None = None) -> Figure:
-    """All of them in one figure, with the scores if there is a `truth`.
+    """Every diagnostic of a run in one figure.
 
-    The run must have kept "mean", "std" and "forecast_mean".
+    Args:
+        result: of a run that kept "mean", "std" and "forecast_mean".
+        problem: the one that it solved.
+        truth: like `result.mean`. It adds the RMSE, the CRPS and the rank histogram.
     """
     checks = (plot_chi_squared, plot_divergence, plot_desroziers, plot_degrees_of_freedom)
     panels: list[tuple[Callable[..., Figure], Any]] = [(plot, problem) for plot in checks]

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def forecast_figure(data: "xr.Dataset") -> Figure:
+def plot_forecast(data: "xr.Dataset") -> Figure:
     """Three fan charts above; below, what the last one depends on, and the initial drift."""
     figure = new_figure(10.5, 6.2)
     fans, lower = figure.subplots(2, 3)

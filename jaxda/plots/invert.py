@@ -20,7 +20,7 @@ _LOWER = {"top": 0.17, "bottom": 0.05, "wspace": 0.44}
 Columns = Mapping[Any, np.ndarray]
 
 
-def inversion_figure(dataset: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
+def plot_inversion(dataset: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
     """Geometry, speed, drag and friction along the profile; then the misfit and convergence."""
     figure = new_figure(7.2, 9.0, arranged=False)
     widths = (1.3, 1, 1) if summary["evidence"] else (2, 1)

@@ -6,8 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxda.io.messages import printable
-from jaxda.plots.style import BLUE, GREY, SERIES, VERMILION, finish_axes, new_figure
+from jaxda.plots.style import (
+    BLUE,
+    GREY,
+    SERIES,
+    VERMILION,
+    add_colour_bar,
+    finish_axes,
+    new_figure,
+    plain_label,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +42,7 @@ def plot_run(history: "History", observations: "pd.DataFrame") -> Figure:
 
 
 def _label(name: str, unit: str | None) -> str:
-    return printable(f"{name} ({unit})" if unit else name, 50).replace("$", r"\$")
+    return plain_label(f"{name} ({unit})" if unit else name, 50)
 
 
 def _field_label(history: "History", field: int) -> str:
@@ -101,7 +109,5 @@ def _last(axes: Axes, history: "History", field: int) -> None:
         return
     (y_label, y), (x_label, x) = lines[-2:]
     mesh = axes.pcolormesh(x, y, _drawable(mean[(0,) * (mean.ndim - 2)]), shading="nearest")
-    bar = axes.figure.colorbar(mesh, ax=axes)
-    bar.set_label(label, fontsize=9)
-    bar.ax.tick_params(labelsize=8)
+    add_colour_bar(axes, mesh, label)
     finish_axes(axes, "At the last time" + ", first level" * (mean.ndim > 2), x_label, y_label)

@@ -2,7 +2,10 @@
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+
+from jaxda.io.messages import printable
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
@@ -33,3 +36,14 @@ def finish_axes(axes: Axes, title: str, xlabel: str = "", ylabel: str = "") -> N
     axes.set_ylabel(ylabel, fontsize=9)
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def add_colour_bar(axes: Axes, image: ScalarMappable, label: str) -> None:
+    bar = axes.figure.colorbar(image, ax=axes)
+    bar.set_label(label, fontsize=9)
+    bar.ax.tick_params(labelsize=8)
+
+
+def plain_label(text: str, limit: int) -> str:
+    """A user's text as a label, which matplotlib will not take for mathematics."""
+    return printable(text, limit).replace("$", r"\$")

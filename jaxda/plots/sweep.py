@@ -13,7 +13,15 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jaxda.errors import InputError
-from jaxda.plots.style import BLUE, GREY, INK, VERMILION, finish_axes, new_figure
+from jaxda.plots.style import (
+    BLUE,
+    GREY,
+    INK,
+    VERMILION,
+    add_colour_bar,
+    finish_axes,
+    new_figure,
+)
 from jaxda.workflows.sweeping.table import best_setting, leading_scores
 
 if TYPE_CHECKING:
@@ -115,9 +123,7 @@ def _heat_map(
     shown = np.ma.masked_where(counts > 0, means)
     image = axes.imshow(shown, cmap=colours, norm=norm, origin="lower", aspect="auto")
     if shown.count():
-        bar = axes.figure.colorbar(image, ax=axes)
-        bar.set_label(_label(scores[name]), fontsize=9)
-        bar.ax.tick_params(labelsize=8)
+        add_colour_bar(axes, image, _label(scores[name]))
     legend: dict[str, Artist] = {}
     for (i, j), count in np.ndenumerate(counts):
         text, colour = _number(means[i, j]) if np.isfinite(means[i, j]) else "not finite", INK

@@ -10,7 +10,14 @@ from scipy.ndimage import uniform_filter1d
 
 from jaxda.models.ice import IceSheet
 from jaxda.plots.ice_twin import plot_ice_twin
-from jaxda.plots.style import GREY, INK, SERIES, finish_axes, new_figure
+from jaxda.plots.style import (
+    GREY,
+    INK,
+    SERIES,
+    add_colour_bar,
+    finish_axes,
+    new_figure,
+)
 
 if TYPE_CHECKING:
     from jaxda.workflows.twin.run import Twin
@@ -97,8 +104,6 @@ def _maps(left: Axes, right: Axes, twin: "Twin", field: str) -> None:
     ):
         limit = np.abs(np.nan_to_num(values)).max() or 1.0
         mesh = axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        bar = axes.figure.colorbar(mesh, ax=axes)
-        bar.set_label(_label(twin, field), fontsize=9)
-        bar.ax.tick_params(labelsize=8)
+        add_colour_bar(axes, mesh, _label(twin, field))
         axes.set_aspect("equal")
         finish_axes(axes, title, _label(twin, x_name), _label(twin, y_name))

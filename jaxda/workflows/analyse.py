@@ -11,8 +11,8 @@ import numpy as np
 from jaxda.errors import InputError
 from jaxda.io.grids.background import Background, open_background
 from jaxda.io.grids.copies import updated_copies
-from jaxda.io.messages import listed, quoted
-from jaxda.io.observations import ObservationTable, QualityControl, read_observations
+from jaxda.io.messages import flag, listed, quoted
+from jaxda.io.observations import QualityControl, read_observations
 from jaxda.io.output import write_run
 from jaxda.workflows.analysis.geometry import Geometry
 from jaxda.workflows.analysis.matching import match_variables
@@ -49,19 +49,19 @@ def analyse_files(
         for name, network in networks.items():
             update.one_state(name, network)
     if not np.any(control.accepted & ~withheld):
-        raise InputError(_nothing_used(control, control.table))
+        raise InputError(_nothing_used(control))
     return Analysis(background, means, networks, update)
 
 
 def save(analysis: Analysis, folder: str | os.PathLike[str], inputs: Mapping[str, Any]) -> Path:
     """Write the results, and a copy of each background file with the analysis in it."""
-    from jaxda.plots.analyse import analysis_figure
+    from jaxda.plots.analyse import plot_analysis
 
     return write_run(
         folder,
         dataset=analysis.dataset(),
         summary=analysis.summary(),
-        figure=analysis_figure(analysis),
+        figure=plot_analysis(analysis),
         settings={**asdict(analysis.update.settings), **inputs},
         table=analysis.table(),
         others=updated_copies(analysis.background, analysis.members),
@@ -87,7 +87,7 @@ def _geometries(
     for option in ("observation_error", "background_error", "length"):
         if unknown := [name for name in getattr(settings, option) if name and name not in kept]:
             raise InputError(
-                f"--{option.replace('_', '-')} names {quoted(unknown[0])}, but the fields are "
+                f"{flag(option)} names {quoted(unknown[0])}, but the fields are "
                 f"{listed(map(quoted, kept))}."
             )
     left = [name for name in (*spaces, *background.unusable) if name not in kept]
@@ -106,8 +106,8 @@ def _read(background: Background, name: str, mask: str | None) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
-def _nothing_used(control: QualityControl, table: ObservationTable) -> str:
+def _nothing_used(control: QualityControl) -> str:
     reasons = [f"{count:,} {reason}" for reason, count in control.counts().items()]
     if withheld := int(control.accepted.sum()):
         reasons.append(f"{withheld:,} withheld")
-    return f"None of the {len(table):,} observations can be used: {listed(reasons)}."
+    return f"None of the {len(control.table):,} observations can be used: {listed(reasons)}."

@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxda.errors import InputError
-from jaxda.io.messages import listed, quoted
+from jaxda.io.messages import require_known
 
 
 class Example(NamedTuple):
@@ -60,8 +59,7 @@ EXAMPLES = {
 
 def write_example(name: str, parent: str | os.PathLike[str], *, overwrite: bool) -> list[Path]:
     """Write an example's files into `parent/name`, and return their paths."""
-    if name not in EXAMPLES:
-        raise InputError(f"There is no example {quoted(name)}. There are: {listed(EXAMPLES)}.")
+    require_known([name], EXAMPLES, "example")
     from jaxda.io.output import write_text_file
 
     files = {Path(parent, name, file): text for file, text in EXAMPLES[name].files().items()}

@@ -1,7 +1,5 @@
 """Basal friction, with its uncertainty, from a glacier profile."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Mapping
@@ -14,6 +12,7 @@ import numpy as np
 
 from jaxda.core.status import Code
 from jaxda.errors import AssimilationError, InputError, JaxdaWarning
+from jaxda.io.messages import require_known
 from jaxda.io.profile import Profile, read_profile
 from jaxda.workflows.inversion.evidence import choose_prior
 from jaxda.workflows.inversion.outcome import Inversion, make_dataset, summarise
@@ -28,7 +27,7 @@ _POOR_FIT = 3.0  # χ² per observation
 
 
 def invert(
-    profile: Profile | str | os.PathLike[str] | pd.DataFrame,
+    profile: "Profile | str | os.PathLike[str] | pd.DataFrame",
     *,
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
@@ -38,20 +37,38 @@ def invert(
     """Estimate the friction under a flowline from its surface speeds, as `jaxda invert` does.
 
     The unknowns are found by `Var3D`, and their uncertainty is that of its Hessian. The run is in
-    float64 whatever JAX's setting, which it leaves alone. If it stops short it warns, and
-    `converged` is False.
+    float64 unless told `float32`, and leaves JAX's own setting alone. If it stops short it warns,
+    and `converged` is False.
 
     Args:
-        profile: a text table, a DataFrame or a `Profile`, with distance, speed and two of
-            surface, thickness and bed.
+        profile: a text table, a NetCDF file, a DataFrame or a `Profile`, with distance, speed and
+            two of surface, thickness and bed.
         columns, units, decimal: what the table does not say itself; see `read_profile`.
-        options: `friction_law`, `rate_factor`, `rate_factor_std`, `speed_error`,
-            `speed_error_floor`, `thickness_error`, `bed`, `surface_error`, `prior_friction`,
-            `prior_std`, `choose_prior`, `prior_length`, `resolution`, `shelf`, `grounding_line`,
-            `max_iterations` and `float32`, as `jaxda invert --help` describes them.
+        options: any of those below, which are the command's options.
+        friction_law: "linear" (drag = C u, the default) or "weertman" (drag = C u^(1/3)).
+        rate_factor: A in Glen's law, 1.5e-17 Pa⁻³ yr⁻¹ by default.
+        rate_factor_std: the uncertainty of ln A, 0.7 by default. 0 holds A fixed.
+        speed_error: as a fraction of the speed. By default the profile's own or 0.02, and no less
+            than the scatter of the speeds.
+        speed_error_floor: the least error of a speed, 0.1 m/yr by default.
+        thickness_error: as a fraction of the thickness. By default the profile's own, or 0.03, or
+            0.01 for sparse soundings.
+        bed: "estimate" it by mass conservation, hold it "fixed", or by default ("auto") estimate
+            it if the thickness has long gaps or an error above 5%.
+        surface_error: in metres, over a few ice thicknesses. By default from the rows' scatter.
+        prior_friction: the prior's median of C, in Pa, m and yr. By default the C that balances
+            the driving stress on the large scale.
+        prior_std: the prior's standard deviation of ln C, 1 by default.
+        choose_prior: choose `prior_std` by the evidence.
+        prior_length: the prior's correlation length in metres. By default four ice thicknesses.
+        resolution: the spacing of the nodes in metres. By default about half an ice thickness.
+        shelf: "buttressed" (the default) estimates the drag of its sides, "free" has none, and
+            "exclude" ends the model at the grounding line.
+        grounding_line: in metres on the profile's own axis. By default found from the geometry.
+        max_iterations: the most Gauss-Newton steps, 200 by default.
+        float32: compute in single precision.
     """
-    if unknown := sorted(set(options) - set(HELP)):
-        raise InputError(f"invert has no option {unknown[0]!r}. It has {', '.join(HELP)}.")
+    require_known(options, HELP, "option", "invert")
     settings = Settings(**options)
     if not isinstance(profile, Profile):
         profile = read_profile(profile, columns=columns, units=units, decimal=decimal)
@@ -114,10 +131,9 @@ def _doubts(summary: dict[str, Any], stalled: bool) -> list[str]:
             f"The inversion did not converge: it {cause} after {summary['iterations']} "
             "iterations. The result is its best point."
         ]
-    if summary["chi_square"] > _POOR_FIT:
+    if (fit := summary["chi_squared_per_observation"]) > _POOR_FIT:
         return [
-            f"The speeds are not fitted within their errors (χ² per observation is "
-            f"{summary['chi_square']:.3g}), so the bands are too narrow. Raise the speed error, "
-            "or loosen the prior."
+            f"The speeds are not fitted within their errors (χ² per observation is {fit:.3g}), so "
+            "the bands are too narrow. Raise the speed error, or loosen the prior."
         ]
     return []

@@ -53,8 +53,10 @@ def run(
     Of several processes, only the first touches the output folder. The others return None.
 
     Args:
-        resume: continue from the checkpoint in the output folder, if there is one.
+        out: the output folder, in place of the settings' own.
+        resume: continue from the checkpoint in that folder, if there is one.
         restart: discard that checkpoint.
+        say: receives messages of progress.
         interruptible: a context for the loop. It yields a function that says when to save and stop.
     """
     if resume and restart:

@@ -36,6 +36,7 @@ def sweep(
     """Score every combination of `settings` with every seed, in one `vmap`ped program.
 
     Args:
+        problem, method: as for `assimilate`.
         settings: the values to try, by the names that `tune` takes: "inflation", "localization"
             for the taper's width, "observation_error" for a factor on R, "model.forcing", and so
             on. They replace those in `method` and `problem`.
@@ -47,9 +48,10 @@ def sweep(
 
     Returns:
         A dataset with a dimension for each setting, and `seed`. It holds `log_likelihood`,
-        `chi_squared` per observation, and the time means of `spread` and `rmse`. A field `bed`
+        `chi_squared_per_observation`, and the time means of `spread` and `rmse`. A field `bed`
         gives `bed_spread` and `bed_rmse`. `failed` marks a run that went non-finite, whose scores
         are infinite, and `diverged` marks those and the runs that fail `check_divergence`.
+        `status` is each run's code.
     """
     if not isinstance(problem, Problem) or not isinstance(method, Method):
         raise InputError("`sweep` takes a Problem, then a method such as ETKF(members=20).")

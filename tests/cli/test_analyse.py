@@ -26,8 +26,10 @@ def test_the_example_runs_and_a_user_s_text_stays_text(tmp_path, monkeypatch):
     assert outcome.exit_code == 0
     assert r"a$\b$[red] (K)" in outcome.stdout
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["used"] + summary["withheld"] + summary["rejected"] == 202
-    assert summary["rejected_by_reason"]["background check"] == 1
+    rejected = summary["observations_rejected"]
+    accepted = summary["observations_used"] + summary["observations_withheld"]
+    assert accepted + sum(rejected.values()) == summary["observations_read"] == 202
+    assert rejected["background check"] == 1
     scores = summary["variables"][r"a$\b$[red]"]["withheld"]
     assert scores["rmse_analysis"] < 0.5 * scores["rmse_background"]
     assert pd.read_csv(out / "result.csv")["station"][0] == "'=1+[31m1"
@@ -45,7 +47,12 @@ def test_the_example_runs_and_a_user_s_text_stays_text(tmp_path, monkeypatch):
 
 def test_a_mistake_is_one_message_and_writes_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for options, message in ((["oi"], "no such file"), (["4dvar"], "--method must be one of")):
+    for options, message in (
+        (["oi"], "no such file"),
+        (["3D-Var"], "no such file"),
+        (["4dvar"], "--method must be one of"),
+        (["letkf", "--half-width", "2", "--cutoff", "4"], "not both"),
+    ):
         outcome = run("analyse", "a.nc", "b.csv", "--out", "out", "--method", *options)
         assert outcome.exit_code == 2
         assert message in outcome.stderr

@@ -66,8 +66,8 @@ def test_incremental_4dvar_needs_no_hyphen(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["lorenz69"], "Did you mean lorenz"),
-        (["lorenz96", "--method", "ltekf"], "Did you mean letkf"),
+        (["lorenz69"], "Did you mean 'lorenz"),
+        (["lorenz96", "--method", "ltekf"], "Did you mean 'letkf'"),
         (["lorenz96", "--cycles", "0"], "`cycles` must be"),
         (["lorenz96", "--cycles", "5", "--members", "1"], "at least 2"),
         (["lorenz96", "--seed", "-1"], "`seed` must be"),

@@ -137,7 +137,7 @@ def test_the_layout_of_the_file_does_not_matter(run, layout):
 def test_an_ensemble_corrects_a_field_that_is_not_observed(run, method):
     background = dataset(MEMBERS).transpose("lat", "member", "lon")
     background["q"] = (background["t"].dims, 1e-6 * background["t"].values)
-    everywhere = {"localization": "9000km", "taper": "cutoff"} if method == "letkf" else {}
+    everywhere = {"cutoff": "9000km"} if method == "letkf" else {}
     result, expected = run(background, method=method, **everywhere).dataset(), etkf()
     np.testing.assert_allclose(1e6 * result["q"], expected.mean(axis=0), atol=1e-7, rtol=0)
     np.testing.assert_allclose(result["t_std"], expected.std(axis=0, ddof=1), atol=1e-7)
@@ -190,7 +190,7 @@ def test_every_rejected_row_is_listed_and_changes_nothing(run):
     analysis = run(background, table, window="2day", mask="sea", **GIVEN)
     listing = analysis.table()
     assert list(listing["reason"]) == [""] * 12 + list(faults)
-    assert analysis.summary()["rejected_by_reason"] == dict.fromkeys(faults, 1)
+    assert analysis.summary()["observations_rejected"] == dict.fromkeys(faults, 1)
     assert listing["departure"][18] == pytest.approx(99 + 273.15 - MEMBERS[0, 2, 3])
     expected = np.where(background["sea"].T, blue()[0], np.nan)
     np.testing.assert_allclose(analysis.dataset()["t"][0], expected, atol=1e-7, rtol=0)
@@ -251,7 +251,7 @@ def test_pdaf_s_letkf(run, reference_data):
     y, x = np.nonzero(observed != -999)
     table = pd.DataFrame({"x": x, "y": y, "value": observed[y, x], "error": 0.5})
     background = xr.Dataset({"h": (("member", "y", "x"), members("inputs/ens_*.txt"))})
-    options = {"localization": "5", "taper": "cutoff", "inflation": 0.8**-0.5}
+    options = {"cutoff": "5", "inflation": 0.8**-0.5}
     result = run(background, table, "letkf", **options).dataset()
     np.testing.assert_allclose(result["h_members"], members("letkf/ens_*_ana.txt"), atol=1e-10)
 

@@ -94,6 +94,19 @@ def test_a_glacier_in_balance_starts_with_its_own_flux_and_little_drift(tmp_path
     assert (tmp_path / "out/forecast.png").exists()
 
 
+def test_a_forecast_that_fails_keeps_the_twin(tmp_path, monkeypatch):
+    def fail(twin, years):
+        raise jaxda.AssimilationError("The ice speeds up without limit.")
+
+    monkeypatch.setattr("jaxda.workflows.twin.forecast.require_ice", lambda case: None)
+    monkeypatch.setattr("jaxda.workflows.twin.forecast.forecast_twin", fail)
+    arguments = ["twin", "lorenz63", "--cycles", "2", "--forecast", "5", "--out", str(tmp_path)]
+    run = CliRunner().invoke(app, arguments)
+    assert run.exit_code == 1
+    assert "without limit" in run.stderr
+    assert json.loads((tmp_path / "summary.json").read_text())["succeeded"]
+
+
 def test_mistakes(tmp_path):
     run = CliRunner().invoke(app, ["twin", "lorenz63", "--forecast", "5", "--out", str(tmp_path)])
     assert run.exit_code == 2

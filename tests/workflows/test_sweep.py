@@ -59,7 +59,7 @@ def test_each_entry_is_the_separate_run(ring, scores):
         expected = {
             "rmse": error[SPIN_UP:].mean(),
             "spread": np.sqrt(np.mean(np.square(result.std), axis=1))[SPIN_UP:].mean(),
-            "chi_squared": result.diagnostics["chi_squared"][SPIN_UP:].mean() / 40,
+            "chi_squared_per_observation": result.diagnostics["chi_squared"][SPIN_UP:].mean() / 40,
         }
         for name, value in expected.items():
             np.testing.assert_allclose(entry[name], value, rtol=1e-10)

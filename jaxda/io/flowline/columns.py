@@ -1,13 +1,12 @@
 """Decide which column of a table holds each quantity."""
 
-import difflib
 from collections import defaultdict
 from collections.abc import Mapping
 
 from jaxda.errors import InputError
 from jaxda.io.flowline.names import read_heading
 from jaxda.io.flowline.records import GEOMETRY, QUANTITIES
-from jaxda.io.messages import listed, quoted
+from jaxda.io.messages import listed, quoted, suggestion
 from jaxda.io.table import Table
 from jaxda.io.units import parse_unit
 
@@ -23,8 +22,7 @@ def by_quantity(option: str, given: Mapping[str, str] | None) -> dict[str, str]:
         if quantity not in QUANTITIES:
             quantity = read_heading(quantity).meaning
         if quantity not in QUANTITIES:
-            near = difflib.get_close_matches(str(key), QUANTITIES, n=1)
-            hint = f"Did you mean {near[0]}?" if near else f"They are {listed(QUANTITIES)}."
+            hint = suggestion(str(key), QUANTITIES)
             raise InputError(f"{quoted(key)} in {option} is not a quantity of a profile. {hint}")
         checked[quantity] = str(value).strip()
     return checked

@@ -14,10 +14,9 @@ from jaxda.io.table import Table
 from jaxda.io.units import Unit, parse_unit
 
 _EARTH_RADIUS = 6.371e6
-_STAND_IN = {
-    "speed": "vx",
-    "thickness": "bed",
-}  # whose unit an error takes, failing its own subject
+_PART_OF = {"vx": "speed", "vy": "speed", "x": "distance", "y": "distance"}
+# Whose unit an error takes, failing its own subject's.
+_STAND_IN = {"speed": "vx", "thickness": "bed"}
 
 
 def extract(table: Table, chosen: Mapping[str, int], units: Mapping[str, str]) -> Records:
@@ -30,7 +29,7 @@ def extract(table: Table, chosen: Mapping[str, int], units: Mapping[str, str]) -
 
     written = {}
     for quantity, column in chosen.items():
-        parent = {"vx": "speed", "vy": "speed", "x": "distance", "y": "distance"}.get(quantity)
+        parent = _PART_OF.get(quantity)
         if option := units.get(quantity) or units.get(parent or ""):
             records.confirmed.add(parent or quantity)
         written[quantity] = option or _written_unit(table, column)
@@ -94,7 +93,7 @@ def _written_unit(table: Table, column: int) -> str:
 
 
 def _convert(records: Records, column: str, written: str) -> None:
-    quantity = {"vx": "speed", "vy": "speed", "x": "distance", "y": "distance"}.get(column, column)
+    quantity = _PART_OF.get(column, column)
     target = QUANTITIES[quantity].unit
     if not written:
         records.assumed.add(quantity)

@@ -51,9 +51,8 @@ def complete_geometry(records: Records) -> None:
     derived = np.where(np.isnan(base), resting, base + thickness)
     missing = np.isnan(surface) & (thickness > 0) & np.isfinite(derived)
     if np.isfinite(surface).any():
-        missing &= ~(
-            marine & (resting > bed + thickness)
-        )  # a measured shelf is better interpolated
+        # A measured shelf is better interpolated.
+        missing &= ~(marine & (resting > bed + thickness))
     records.note(missing, "Derived the surface from the thickness and what lies below in {}.")
     records.note(missing & np.isnan(base) & (resting > bed + thickness), "The ice floats in {}.")
     records.values |= {"surface": np.where(missing, derived, surface), "thickness": thickness}

@@ -11,6 +11,7 @@ ICE_DENSITY = 917.0
 FRESH_WATER_DENSITY = 1000.0
 SEA_WATER_DENSITY = 1028.0
 FREEBOARD = 1 - ICE_DENSITY / SEA_WATER_DENSITY  # the part of floating ice above the sea
+MOST_FIRN = 35.0  # m of freeboard that air in the firn can add to floating ice
 
 
 class Quantity(NamedTuple):

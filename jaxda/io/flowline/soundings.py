@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from jaxda.io.flowline.records import FREEBOARD, Records, runs
+from jaxda.io.flowline.records import FREEBOARD, MOST_FIRN, Records, runs
 
 _LONG = 0.1  # of the profile's length; shorter gaps among dense rows are simply interpolated
-_MOST_FIRN = 35.0  # m of freeboard that air in the firn can add to floating ice
 
 
 def fill_between_soundings(records: Records, sea_level: bool) -> None:
@@ -22,7 +21,7 @@ def fill_between_soundings(records: Records, sea_level: bool) -> None:
     if not fill.any():
         return
     excess, base = surface - FREEBOARD * thickness, surface - thickness
-    afloat = known & sea_level & (base < 0) & (excess < _MOST_FIRN) & ~(base - bed < 5)
+    afloat = known & sea_level & (base < 0) & (excess < MOST_FIRN) & ~(base - bed < 5)
     grounded = known & ~afloat if np.any(known & ~afloat) else known
 
     def even(values: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from jaxda.io.grids.axes import (
     read_axis,
     straighten,
 )
-from jaxda.io.messages import listed, printable, quoted
+from jaxda.io.messages import listed, printable, quoted, within
 
 MAX_VALUES = 500_000_000
 _MAX_LENGTH = 20_000_000  # of one dimension
@@ -169,11 +169,8 @@ def open_background(
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    try:
-        with netcdf.open_netcdf(path) as file:
-            yield file
-    except InputError as error:
-        raise InputError(f"{printable(path)}: {error}") from None
+    with within(path), netcdf.open_netcdf(path) as file:
+        yield file
 
 
 def _slice(dimension: str, text: str, length: int) -> slice:

@@ -1,6 +1,5 @@
 """Copies of a model's own files with the analysis in them, from which the model can restart."""
 
-import errno
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -35,17 +34,12 @@ def updated_copies(
         import netCDF4
 
         shutil.copyfile(paths[k], target)
-        try:
-            with netCDF4.Dataset(target, "r+") as file:
-                file.set_auto_maskandscale(False)
-                for name, values in members.items():
-                    where, member = background.window(file[name])
-                    own = values[k * each : (k + 1) * each]
-                    _store(
-                        file[name], where, own[0] if member is None else np.moveaxis(own, 0, member)
-                    )
-        except RuntimeError as error:  # how netCDF4 reports a write that failed
-            raise OSError(errno.EIO, f"{error} (is the disk full?)") from error
+        with netcdf.writing(), netCDF4.Dataset(target, "r+") as file:
+            file.set_auto_maskandscale(False)
+            for name, values in members.items():
+                where, member = background.window(file[name])
+                own = values[k * each : (k + 1) * each]
+                _store(file[name], where, own[0] if member is None else np.moveaxis(own, 0, member))
 
     return {name: partial(write, k) for k, name in enumerate(copy_names(paths))}
 

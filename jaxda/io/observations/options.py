@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from jaxda.errors import InputError
+from jaxda.io.cells import check_decimal
 from jaxda.io.dates import STANDARD
 from jaxda.io.messages import listed, quoted
 from jaxda.io.observations.names import ROLES
@@ -24,8 +25,7 @@ class Options:
     calendar: str = STANDARD
 
     def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {quoted(self.decimal)}.")
+        check_decimal(self.decimal)
         if self.date_order not in (None, "dmy", "mdy"):
             raise InputError(f"--date-order must be dmy or mdy, not {quoted(self.date_order)}.")
         if unknown := [role for role in self.columns if role not in ROLES]:

@@ -20,7 +20,11 @@ BACKGROUND_CHECK = "background check"
 
 
 class QualityControl:
-    """The fate of every row of a table. A row keeps the first reason for which it is rejected."""
+    """The fate of every row of a table. A row keeps the first reason for which it is rejected.
+
+    Args:
+        table: from `read_observations`.
+    """
 
     def __init__(self, table: ObservationTable) -> None:
         self.table = table
@@ -39,7 +43,7 @@ class QualityControl:
         return np.array(self._reasons, dtype=object)[self._codes]
 
     def reject(self, rows: np.ndarray, reason: str) -> None:
-        """Reject the rows at those indices, or where that mask is true."""
+        """Reject some `rows`, given as indices or as a mask, for a `reason` in words."""
         if reason not in self._reasons:
             self._reasons.append(reason)
         codes = self._codes[rows]
@@ -92,7 +96,13 @@ class QualityControl:
     def check_background(
         self, departure: np.ndarray, expected: np.ndarray, threshold: float
     ) -> None:
-        """Record the departures, and reject those beyond `threshold` × their `expected` size."""
+        """Record the departures, and reject those that are too large.
+
+        Args:
+            departure: each row's observation less the background.
+            expected: the standard deviation that each departure should have.
+            threshold: the largest departure to accept, in those standard deviations.
+        """
         self.departure = departure
         self.reject(np.abs(departure) > threshold * expected, BACKGROUND_CHECK)
 

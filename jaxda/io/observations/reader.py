@@ -39,6 +39,7 @@ def read_observations(
     The format is found from the content. No row is left out: `QualityControl` does that.
 
     Args:
+        path: a file or a DataFrame, or a list of them to be joined.
         columns: for "time", "latitude", "value", "error" and so on, a column's name, its number
             from 1, or "none".
         units: the unit of a variable, of a coordinate, or of "time", in place of the file's.

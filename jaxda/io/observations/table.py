@@ -24,12 +24,13 @@ class ObservationTable:
 
     Attributes:
         value, error: in `unit`. The error is a standard deviation.
-        variable: what was observed, in the file's own words.
+        variable, unit: what was observed and in what, in the file's own words.
         row, source: the line of a text file, or the record of another counted from 1; the file.
         time: None if the file has none. With a `calendar`, seconds since 1970-01-01 UTC; without,
-            the file's own numbers.
+            the file's own numbers, in `time_unit` if it names one.
         position: any of "latitude", "longitude", "x", "y", "index", and the vertical coordinates
-            "pressure", "height", "depth" and "level".
+            "pressure", "height", "depth" and "level". `position_units` has their units.
+        station: its name, or None if the file has none.
         flagged: whether the file's own quality mark rejects the row.
         extras: the file's other numbers, such as DART's copies and IODA's groups.
         descriptions: each variable's standard and long names.
@@ -62,7 +63,7 @@ class ObservationTable:
         return list(pd.unique(self.variable))
 
     def select(self, rows: np.ndarray) -> ObservationTable:
-        """The rows at those indices, or where that mask is true."""
+        """A table of some `rows`, given as indices or as a mask."""
         taken: dict[str, Any] = {
             name: column[rows] for name in _COLUMNS if (column := getattr(self, name)) is not None
         }
@@ -76,11 +77,15 @@ class ObservationTable:
         unit: str | None = None,
         calendar: str | None = None,
     ) -> np.ndarray:
-        """Each row's time on a model's clock, which reads 0 at the date `start`.
+        """Each row's time on a model's clock, or NaN if it has none.
 
-        `unit` is one unit of model time, such as "day" or "6h", and `calendar` is the model's.
-        Numbers are converted if the file gives their unit and `unit` is given, and are otherwise
-        model time already. A missing time gives NaN.
+        Times that are numbers are converted if the file gives their unit and `unit` is given, and
+        are otherwise model time already.
+
+        Args:
+            start: the date at which the clock reads 0. It is needed if the times are dates.
+            unit: one unit of model time, such as "day" or "6h". For dates the default is a second.
+            calendar: the model's CF calendar, if it is not the table's.
         """
         if self.time is None:
             raise InputError("The observations have no times. Name their column: time=NAME.")
@@ -96,7 +101,11 @@ class ObservationTable:
         return (seconds - origin) / length
 
     def in_units(self, units: Mapping[str, str]) -> ObservationTable:
-        """With each variable converted to its entry of `units`, where both sides name a unit."""
+        """A table with its values and errors converted.
+
+        Args:
+            units: the unit wanted for each variable. A row that names no unit is left as it is.
+        """
         value, error, unit = self.value.copy(), self.error.copy(), self.unit.copy()
         notes = []
         for (name, have), rows in groups(self.variable, self.unit):
@@ -114,7 +123,7 @@ class ObservationTable:
         return replace(self, value=value, error=error, unit=unit, notes=(*self.notes, *notes))
 
     def to_frame(self) -> pd.DataFrame:
-        """The table, with dates as ISO 8601 text."""
+        """The table as a pandas DataFrame, with dates as ISO 8601 text."""
         time = self.time
         if time is not None and self.calendar is not None:
             time = format_dates(time, self.calendar)

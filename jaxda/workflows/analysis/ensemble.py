@@ -10,7 +10,6 @@ from jaxda.core.covariance.matrices import Diagonal, LowRank
 from jaxda.core.observations import Observations
 from jaxda.core.places import Points
 from jaxda.core.problem import Problem
-from jaxda.core.tapers import Cutoff, GaspariCohn, Taper
 from jaxda.errors import InputError
 from jaxda.sequential.etkf import ETKF
 from jaxda.sequential.letkf import LETKF
@@ -19,10 +18,7 @@ from jaxda.sequential.seek import SEEK
 from jaxda.variational.var3d import Var3D
 from jaxda.workflows.analysis.settings import Settings
 from jaxda.workflows.analysis.static import Pick, solve
-
-
-def make_taper(name: str, width: float) -> Taper:
-    return Cutoff(width) if name == "cutoff" else GaspariCohn(width)
+from jaxda.workflows.names import make_taper
 
 
 def analyse_ensemble(

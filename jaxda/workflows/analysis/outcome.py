@@ -88,16 +88,14 @@ class Analysis:
 
     def summary(self) -> dict[str, Any]:
         update, control = self.update, self.update.control
-        rejected = control.counts()
         withheld = int(np.sum(control.accepted & update.withheld))
         return {
             "method": update.settings.method,
             "members": self.background.members,
-            "observations": len(control.table),
-            "used": int(control.accepted.sum()) - withheld,
-            "withheld": withheld,
-            "rejected": sum(rejected.values()),
-            "rejected_by_reason": rejected,
+            "observations_read": len(control.table),
+            "observations_used": int(control.accepted.sum()) - withheld,
+            "observations_withheld": withheld,
+            "observations_rejected": control.counts(),
             "variables": {name: self._scores(name) for name in self.networks},
             "notes": list(dict.fromkeys((*control.table.notes, *update.notes))),
         }

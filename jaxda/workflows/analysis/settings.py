@@ -5,18 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from jaxda.errors import InputError
-from jaxda.io.messages import listed, quoted
+from jaxda.io.messages import flag, listed, quoted
+from jaxda.workflows.names import CORRELATIONS
 
 METHODS = ("oi", "3dvar", "etkf", "letkf", "seek")
-CORRELATIONS = ("matern", "gaussian", "exponential")
-TAPERS = ("gaspari-cohn", "cutoff")
 
 # The options that only some methods take: those with an ensemble, and those with one state.
 _WITH_ENSEMBLE = {
     "inflation": METHODS,
     "rtps": ("etkf", "letkf", "seek"),
-    "localization": ("letkf", "seek"),
-    "taper": ("letkf", "seek"),
+    "half_width": ("letkf", "seek"),
+    "cutoff": ("letkf", "seek"),
     "rank": ("seek",),
 }
 _WITH_ONE_STATE = ("background_error", "length", "vertical_length", "correlation")
@@ -37,8 +36,8 @@ class Settings:
     length: Mapping[str, str] = field(default_factory=dict)
     vertical_length: float = 1.5
     correlation: str = "matern"
-    localization: str | None = None
-    taper: str = "gaspari-cohn"
+    half_width: str | None = None
+    cutoff: str | None = None
     inflation: float = 1.0
     rtps: float = 0.0
     rank: int | None = None
@@ -48,7 +47,7 @@ class Settings:
     withhold: float = 0.0
 
     def __post_init__(self) -> None:
-        choices = {"method": METHODS, "correlation": CORRELATIONS, "taper": TAPERS}
+        choices = {"method": METHODS, "correlation": CORRELATIONS}
         for name, known in choices.items():
             if (given := getattr(self, name)) not in known:
                 raise InputError(f"--{name} must be one of {listed(known)}; not {quoted(given)}.")
@@ -64,6 +63,13 @@ class Settings:
             raise InputError(f"--rtps must be from 0 to 1, not {self.rtps:g}.")
         if not self.background_check >= 0:
             raise InputError("--background-check must be positive, or 0 for no check.")
+        if self.half_width is not None and self.cutoff is not None:
+            raise InputError("Give --half-width or --cutoff, not both.")
+
+    @property
+    def taper(self) -> str:
+        """The setting that holds the localisation's width, or would if it were given."""
+        return "half_width" if self.cutoff is None else "cutoff"
 
     def check_background(self, members: int) -> None:
         """Refuse a method or an option that does not suit a background of that many members."""
@@ -76,7 +82,7 @@ class Settings:
         for name in (*_WITH_ENSEMBLE, *_WITH_ONE_STATE):
             if getattr(self, name) == getattr(defaults, name):
                 continue
-            option = "--" + name.replace("_", "-")
+            option = flag(name)
             if name in _WITH_ONE_STATE and members > 1:
                 raise InputError(f"{option} is for one state: an ensemble has its own covariance.")
             if name in _WITH_ENSEMBLE and (members == 1 or self.method not in _WITH_ENSEMBLE[name]):

@@ -16,7 +16,6 @@ from scipy.spatial import KDTree
 
 from jaxda.core.beliefs import Gaussian
 from jaxda.core.covariance.base import Covariance
-from jaxda.core.covariance.kernels import Matern, SquaredExponential
 from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.driver import assimilate
 from jaxda.core.method import Method
@@ -30,6 +29,7 @@ from jaxda.sequential.optimal_interpolation import OptimalInterpolation
 from jaxda.variational.gauss_newton import GaussNewton
 from jaxda.variational.var3d import Var3D
 from jaxda.workflows.analysis.patches import block, interpolate_by_patch
+from jaxda.workflows.names import make_correlation
 
 NEAREST = 100  # observations that a patch selects
 MOST_CONTROLS = 2000
@@ -60,11 +60,7 @@ class Pick(eqx.Module):
 
 def correlation(name: str, positions: np.ndarray) -> Covariance:
     """Between positions that are measured in correlation lengths."""
-    if name == "gaussian":
-        return SquaredExponential(Points(positions), std=1.0, length=1.0)
-    return Matern(
-        Points(positions), std=1.0, length=1.0, smoothness=1.5 if name == "matern" else 0.5
-    )
+    return make_correlation(name, Points(positions), std=1.0, length=1.0)
 
 
 def solve(problem: Problem, method: Method) -> Result:

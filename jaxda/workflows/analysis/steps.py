@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxda.io.messages import counted, quoted
+from jaxda.io.messages import counted, flag, quoted
 from jaxda.io.observations import QualityControl, quality
 from jaxda.workflows.analysis import statistics
-from jaxda.workflows.analysis.ensemble import analyse_ensemble, make_taper
+from jaxda.workflows.analysis.ensemble import analyse_ensemble
 from jaxda.workflows.analysis.geometry import Geometry
 from jaxda.workflows.analysis.patches import block
 from jaxda.workflows.analysis.screening import Network
 from jaxda.workflows.analysis.settings import Settings
 from jaxda.workflows.analysis.static import analyse_static, correlation
+from jaxda.workflows.names import make_taper
 
 _T = TypeVar("_T")
 _FEWEST_FOR_A_SCALE = 10
@@ -106,7 +107,7 @@ class Update:
             return
         busiest = max(used, key=lambda name: len(used[name].rows))
         width = widths[busiest]
-        self.chosen[busiest]["localization"] = width
+        self.chosen[busiest][self.settings.taper] = width
 
         # Each field is measured in its own typical spread, so that its unit does not matter.
         live, scales, parts = {}, {}, []
@@ -155,15 +156,15 @@ class Update:
         def covariance(width: float) -> np.ndarray:
             if width == np.inf:
                 return raw
-            return raw * np.asarray(_weights(make_taper("gaspari-cohn", width), distance))
+            return raw * np.asarray(_weights(make_taper("half_width", width), distance))
 
         width = None if settings.method == "letkf" else np.inf
-        if settings.localization is not None:
-            width = geometry.distance(settings.localization, "--localization")
+        if (given := getattr(settings, settings.taper)) is not None:
+            width = geometry.distance(given, flag(settings.taper))
         fit = self._fit(name, network, sample, covariance, width, None)
         if width is not None:
             return None if width == np.inf else width
-        self.chosen[name]["estimated"].append("localization")
+        self.chosen[name]["estimated"].append("half_width")
         network = network.select(~self.withheld[network.rows])
         network = network.select(statistics.plausible(self.control.departure[network.rows]))
         if len(network.rows) < _FEWEST_TO_VALIDATE:
@@ -174,7 +175,7 @@ class Update:
             settings.inflation * (network.predicted - network.predicted.mean(axis=0)) / error,
             self.control.departure[network.rows] / error,
             self._lengths(name, network),
-            lambda width, x: np.asarray(_weights(make_taper(settings.taper, width), x)),
+            lambda width, x: np.asarray(_weights(make_taper("half_width", width), x)),
         )
 
     def _lengths(self, name: str, network: Network) -> np.ndarray:

@@ -1,14 +1,12 @@
 """A forecast's results, in the units that are reported, and what they leave out."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
@@ -17,8 +15,16 @@ from jaxda.core.arrays import floats, whole_number
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.keys import checked_key
 from jaxda.errors import InputError
+from jaxda.io import netcdf
 from jaxda.models.ice import IceSheet
-from jaxda.workflows.forecast.runs import STEP_ERROR, Glacier, run_centre, run_members, settle_steps
+from jaxda.workflows.forecast.runs import (
+    STEP_ERROR,
+    Glacier,
+    on_bed,
+    run_centre,
+    run_members,
+    settle_steps,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,19 +53,23 @@ class Forecast:
     dataset: xr.Dataset
     summary: dict[str, Any]
 
-    def figure(self) -> Figure:
-        """Fan charts, the sensitivities, and the drift against the observed trend."""
-        from jaxda.plots.forecast import forecast_figure
+    def figure(self) -> "Figure":
+        """A matplotlib figure of fan charts, the sensitivities and the initial drift."""
+        from jaxda.plots.forecast import plot_forecast
 
-        return forecast_figure(self.dataset)
+        return plot_forecast(self.dataset)
 
-    def files(self) -> dict[str, Any]:
-        """Writers of forecast.nc and forecast.png, for `write_run`."""
 
-        def write_dataset(path: Path) -> None:
-            self.dataset.to_netcdf(path, engine="netcdf4")
+def forecast_files(forecast: Forecast | None) -> dict[str, Callable[[Path], None]]:
+    """Writers of forecast.nc and forecast.png, for `write_run`."""
+    if forecast is None:
+        return {}
 
-        return {"forecast.nc": write_dataset, "forecast.png": self.figure().savefig}
+    def write_dataset(path: Path) -> None:
+        with netcdf.writing():
+            forecast.dataset.to_netcdf(path, engine="netcdf4")
+
+    return {"forecast.nc": write_dataset, "forecast.png": forecast.figure().savefig}
 
 
 def forecast_ice(
@@ -75,8 +85,12 @@ def forecast_ice(
     """Run `model` on from `posterior`, such as a `result.final`, in steps as short as it needs.
 
     Args:
+        model: an `IceSheet`. With a `width`, the forecast includes the rise in sea level.
+        posterior: a `Gaussian` or an `Ensemble` of its states.
+        years: the length of the forecast.
         start: the time of the posterior, for a mass balance that depends on it.
-        members, key: draw the members from a `Gaussian`. An `Ensemble` runs its own.
+        members: how many to draw from a `Gaussian`. An `Ensemble` runs its own.
+        key: for those draws.
         observed_trend: ∂S/∂t at the nodes, m/yr, to set the model's initial drift against.
     """
     if not isinstance(model, IceSheet):
@@ -93,9 +107,9 @@ def forecast_ice(
     return make_forecast(Glacier(model, posterior.mean), many, years, start=start, trend=trend)
 
 
-def checked_years(years: Any) -> int:
-    if whole_number(years, "forecast", 1) > _MOST_YEARS:
-        raise InputError(f"A `forecast` may be at most {_MOST_YEARS} years long, not {years}.")
+def _checked_years(years: Any) -> int:
+    if whole_number(years, "years", 1) > _MOST_YEARS:
+        raise InputError(f"A forecast may be at most {_MOST_YEARS} years long, not {years}.")
     return int(years)
 
 
@@ -121,7 +135,7 @@ def make_forecast(
     notes: tuple[str, ...] = (),
 ) -> Forecast:
     """`axis` gives the reported distance as a + b x."""
-    model, years = centre.model, checked_years(years)
+    model, years = centre.model, _checked_years(years)
     steps, step_error = settle_steps(centre, years, start)
     fan = run_members(members, years, steps, start)
     central, by_bed, by_friction = run_centre(centre, years, steps, start)
@@ -158,12 +172,9 @@ def make_forecast(
         change = {"change": median, "change_low": low, "change_high": high}
         summary[name] = {"units": units, "start": np.median(each[:, 0]), **change}
 
-    drift = np.asarray(surface_drift(centre, start))
-    geometry = model.geometry(centre.state)
-    grounded = np.asarray(geometry.thickness > 0) & (
-        np.asarray(jnp.abs(geometry.surface - geometry.thickness - centre.state["bed"])) < 1e-3
-    )
-    rates = {"drift": drift} | ({} if trend is None else {"observed_trend": np.asarray(trend)})
+    rates = {"drift": np.asarray(surface_drift(centre, start))}
+    rates |= {} if trend is None else {"observed_trend": np.asarray(trend)}
+    grounded = np.asarray(on_bed(centre))
     for name, rate in rates.items():
         meaning = f"{name.replace('_', ' ')} of the surface at the start"
         variables[name] = ("node", rate, {"units": "m yr-1", "long_name": meaning})

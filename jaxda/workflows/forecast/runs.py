@@ -32,6 +32,13 @@ class Glacier(NamedTuple):
     state: dict[str, Array]
 
 
+def on_bed(glacier: Glacier) -> Array:
+    """Where there is ice that rests on the bed."""
+    geometry = glacier.model.geometry(glacier.state)
+    base = geometry.surface - geometry.thickness
+    return (geometry.thickness > 0) & (base < glacier.state["bed"] + 1e-3)
+
+
 def settle_steps(centre: Glacier, years: int, start: float) -> tuple[int, float]:
     """How many steps a year to take, and the share of the change in volume that they get wrong.
 
@@ -126,15 +133,12 @@ def _members(members: Glacier, years: int, steps: int, start: float) -> Array:
 @eqx.filter_jit
 def _centre(centre: Glacier, years: int, steps: int, start: float) -> tuple[Array, ...]:
     model, state = centre
-    geometry = model.geometry(state)
-    on_bed = (geometry.thickness > 0) & (
-        geometry.surface - geometry.thickness < state["bed"] + 1e-3
-    )
+    grounded = on_bed(centre)
 
     def change(lift: Array, log_friction: Array) -> tuple[Array, Array]:
         moved = {
             "bed": state["bed"] + lift,
-            "thickness": state["thickness"] - jnp.where(on_bed, lift, 0.0),
+            "thickness": state["thickness"] - jnp.where(grounded, lift, 0.0),
             "log_friction": log_friction,
         }
         series = _series(Glacier(model, state | moved), years, steps, start)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
+from jaxda.io.flowline.records import MOST_FIRN
 from jaxda.models.ice import Ice
 from jaxda.workflows.inversion.smoothing import Floats, Mask, robust_std
 
-_MOST_FIRN = 35.0  # m of freeboard that air in the firn can add to floating ice
 _SURELY_GROUNDED = 100.0  # m of freeboard that neither firn nor a datum error explains
 _LEAST_CAVITY = 5.0  # m of water under the ice
 _LEAST_DEFICIT = 15.0  # m of missing freeboard that overrule a bed in contact with the ice
@@ -37,7 +37,7 @@ def find_afloat(
         if np.any(afloat):
             return afloat, "the water between the ice and the bed"
 
-    limit = _shelf_freeboard(x, thickness, excess, marine & (excess < _MOST_FIRN))
+    limit = _shelf_freeboard(x, thickness, excess, marine & (excess < MOST_FIRN))
     excess = _despike(x, thickness, excess)
     if limit is not None:
         return tidy(excess <= limit), "the freeboard, calibrated on the outer shelf"

@@ -16,7 +16,7 @@ from jaxda.core.result import Result
 from jaxda.io.output import write_run
 from jaxda.io.profile import Profile
 from jaxda.workflows.forecast.glacier import forecast_glacier
-from jaxda.workflows.forecast.outcome import MEMBERS, Forecast
+from jaxda.workflows.forecast.outcome import MEMBERS, Forecast, forecast_files
 from jaxda.workflows.inversion.setup import Setup
 
 if TYPE_CHECKING:
@@ -60,55 +60,65 @@ class Inversion:
     dataset: xr.Dataset
     summary: dict[str, Any]
     result: Result
-    setup: Setup
+    _setup: Setup
 
     @property
     def converged(self) -> bool:
+        """Whether the minimiser met its tolerance. If not, the estimate is its best point."""
         return self.summary["converged"]
 
     @property
     def problem(self) -> Problem:
-        return self.setup.problem
+        """The inversion as a `Problem`, which any variational method can solve."""
+        return self._setup.problem
 
     @property
     def profile(self) -> Profile:
-        return self.setup.profile
+        """The `Profile` that was inverted."""
+        return self._setup.profile
 
     def figure(self) -> Figure:
-        """Geometry, speed, drag, friction and convergence."""
-        from jaxda.plots.invert import inversion_figure
+        """A matplotlib figure of the geometry, speed, drag, friction and convergence."""
+        from jaxda.plots.invert import plot_inversion
 
-        return inversion_figure(self.dataset, self.summary)
+        return plot_inversion(self.dataset, self.summary)
 
     def forecast(
         self, years: int, *, members: int = MEMBERS, seed: int = 0, correct_drift: bool = False
     ) -> Forecast:
         """Run the glacier on from draws of the posterior, in the inversion's own precision.
 
-        With `correct_drift`, a fixed term in the mass balance makes the surface start with the
-        profile's observed trend, or at rest if it has none.
+        Args:
+            years: the length of the forecast.
+            members: how many draws to run.
+            seed: of those draws.
+            correct_drift: add a fixed term to the mass balance, so that the surface starts with
+                the profile's observed trend, or at rest if it has none.
         """
         final: Any = self.result.final
-        with jax.enable_x64(not self.setup.settings.float32):
-            return forecast_glacier(self.setup, final, years, members, seed, correct_drift)
+        with jax.enable_x64(not self._setup.settings.float32):
+            return forecast_glacier(self._setup, final, years, members, seed, correct_drift)
 
     def save(
         self, folder: str | os.PathLike[str], *, forecast: Forecast | None = None, **source: Any
     ) -> Path:
         """Write result.nc, result.csv, summary.json and report.png, and return their folder.
 
-        A run that did not converge goes to `folder/failed` if `folder` holds earlier results.
-        A `forecast` adds forecast.nc and forecast.png. `source` is recorded with the settings.
+        Args:
+            folder: where to write. If it holds earlier results, a run that did not converge goes
+                to `failed/` inside it.
+            forecast: from `forecast`. It adds forecast.nc and forecast.png.
+            source: recorded with the settings. A file that it names is never replaced.
         """
         return write_run(
             folder,
             dataset=self.dataset,
             summary=self.summary | ({"forecast": forecast.summary} if forecast else {}),
             figure=self.figure(),
-            settings=asdict(self.setup.settings) | source,
+            settings=asdict(self._setup.settings) | source,
             table=self.dataset.to_dataframe(),
             succeeded=self.converged,
-            others=forecast.files() if forecast else None,
+            others=forecast_files(forecast),
         )
 
     def __repr__(self) -> str:
@@ -150,7 +160,7 @@ def summarise(setup: Setup, result: Result, rows: dict[str, np.ndarray]) -> dict
         "converged": bool(jax.device_get(result.status).ok),
         "iterations": iterations,
         "relative_misfit": float(np.sqrt(np.mean(misfit**2))),
-        "chi_square": 2 * costs["cost_observations"][-1] / int(result.usage.used),
+        "chi_squared_per_observation": 2 * costs["cost_observations"][-1] / int(result.usage.used),
         "rows": profile.x.size,
         "speeds_used": int(setup.speeds.row_used.sum()),
         "nodes": setup.grid.x.size,

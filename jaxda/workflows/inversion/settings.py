@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from jaxda.errors import InputError
+from jaxda.io.messages import flag
 
 FRICTION_EXPONENTS = {"linear": 1.0, "weertman": 3.0}
 SHELVES = ("buttressed", "free", "exclude")
@@ -90,5 +91,4 @@ class Settings:
             self._reject(name, f"a number from {least:g} to {most:g}, {unit}")
 
     def _reject(self, name: str, expected: str) -> None:
-        option = "--" + name.replace("_", "-")
-        raise InputError(f"{name} ({option}) must be {expected}, not {getattr(self, name)!r}.")
+        raise InputError(f"{name} ({flag(name)}) must be {expected}, not {getattr(self, name)!r}.")

@@ -9,16 +9,16 @@ import numpy as np
 from jaxda.core.arrays import numeric
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.covariance.base import Covariance
-from jaxda.core.covariance.kernels import Matern, SquaredExponential
 from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.places import Grid
 from jaxda.core.state import Layout, as_state
 from jaxda.errors import InputError
-from jaxda.io.load_inputs import MAX_NUMBERS, StoredState, find_files, read_state
-from jaxda.io.messages import quoted
+from jaxda.io.grids.state import MAX_NUMBERS, StoredState, read_state
+from jaxda.io.messages import quoted, require_known
+from jaxda.io.run_files import find_files
+from jaxda.workflows.names import make_correlation
 from jaxda.workflows.running import settings
 from jaxda.workflows.running.code import UserCode
-from jaxda.workflows.running.settings import require_known
 from jaxda.workflows.running.space import Space
 
 _MOST_SCATTERED = 20_000  # nodes, whose correlations are held as a matrix
@@ -35,9 +35,9 @@ def first_guess(
             raise InputError(f"`{key}` goes with `{needs}`.")
     if given.function is not None:
         guess = code.function(given.function, "function")()
-        return guess if isinstance(guess, Gaussian | Ensemble) else as_state(
-            guess, "function"
-        ), None
+        if not isinstance(guess, Gaussian | Ensemble):
+            guess = as_state(guess, "function")
+        return guess, None
     if given.file is None:
         return as_state(_filled(given.mean, given.shape), "mean"), None
     names = (
@@ -71,7 +71,7 @@ def make_covariance(
 ) -> Any:
     """One for each field. `absent` is the `std` of a field that a table of them leaves out."""
     stds = given.std if isinstance(given.std, dict) else dict.fromkeys(layout.names, given.std)
-    require_known(stds, layout.names, "std", "field")
+    require_known(stds, layout.names, "field", "std")
     parts: list[Covariance] = []
     for name, shape in zip(layout.names, layout.shapes, strict=True):
         if (std := stds.get(name, absent)) is None:
@@ -87,13 +87,9 @@ def make_covariance(
                 f"`length` is limited to {_MOST_SCATTERED:,} nodes on the sphere or an uneven "
                 "grid. Start from an ensemble instead."
             )
-        options: dict[str, Any] = {"places": space.places, "std": std.ravel() if std.ndim else std}
-        options["length"] = given.length[0] if len(given.length) == 1 else given.length
-        if given.correlation == "gaussian":
-            parts.append(SquaredExponential(**options))
-        else:
-            smoothness = 1.5 if given.correlation == "matern" else 0.5
-            parts.append(Matern(smoothness=smoothness, **options))
+        length = given.length[0] if len(given.length) == 1 else given.length
+        std = std.ravel() if std.ndim else std
+        parts.append(make_correlation(given.correlation, space.places, std, length))
     return layout.structure.unflatten(parts)
 
 

@@ -12,9 +12,8 @@ from typing import Any
 import jax
 
 from jaxda.errors import AssimilationError, InputError
-from jaxda.io.load_inputs import find_files, run_python
-from jaxda.io.messages import printable, quoted
-from jaxda.workflows.running.settings import require_known
+from jaxda.io.messages import printable, quoted, require_known
+from jaxda.io.run_files import find_files, run_python
 
 _INSTALLED = (Path(__file__).parents[2], Path(sys.base_prefix, "lib"), Path(sys.prefix, "lib"))
 
@@ -35,7 +34,7 @@ class UserCode:
         if source not in self._modules:
             self._modules[source] = self._load(source, key)
         callables = {k: v for k, v in vars(self._modules[source]).items() if callable(v)}
-        require_known([name], callables, f"{key}, {printable(source)}", "function")
+        require_known([name], callables, "function", f"{key}, {printable(source)}")
         return callables[name]
 
     def sources(self) -> list[Path]:

@@ -6,20 +6,18 @@ from typing import Any
 import jaxda
 from jaxda.core.method import Method
 from jaxda.errors import InputError
-from jaxda.io.messages import printable, quoted
+from jaxda.io.messages import printable, quoted, require_known, suggestion
+from jaxda.workflows import names
 from jaxda.workflows.running import settings
-from jaxda.workflows.running.settings import require_known, suggestion
-from jaxda.workflows.twin.methods import ALIASES, METHODS
 
 _MINIMIZERS = {"lbfgs": jaxda.LBFGS, "gauss-newton": jaxda.GaussNewton}
 _NEED_PYTHON = ("filter", "adaptive", "localization", "inner_model", "coarsen", "refine")
 
 
-def make_method(given: settings.Method) -> Method:
+def read_method(given: settings.Method) -> Method:
     """Keys are the method's arguments. `half_width` or `cutoff` gives its localisation."""
-    name = ALIASES.get(given.name.lower(), given.name.lower())
-    names = [each for each in METHODS if each != "climatology"]
-    require_known([name], names, "method.name", "method")
+    name = names.method_name(given.name)
+    require_known([name], names.METHODS, "method", "method.name")
     arguments, defaults = dict(given.model_extra or {}), _defaults(name)
     for key, value in arguments.items():
         if key not in defaults:
@@ -28,31 +26,27 @@ def make_method(given: settings.Method) -> Method:
         if isinstance(value, bool) != isinstance(defaults[key], bool):
             wanted = "not be" if isinstance(value, bool) else "be"
             raise InputError(f"method.{key} must {wanted} true or false.")
-    if {"half_width", "cutoff"} <= arguments.keys():
+    if names.TAPERS.keys() <= arguments.keys():
         raise InputError("Give method.half_width or method.cutoff, not both.")
-    if "letkf" in name and not {"half_width", "cutoff"} & arguments.keys():
+    if "letkf" in name and not names.TAPERS.keys() & arguments.keys():
         raise InputError(f"{name} needs method.half_width, the reach of its localisation.")
     try:
-        if "half_width" in arguments:
-            arguments["localization"] = jaxda.GaspariCohn(arguments.pop("half_width"))
-        if "cutoff" in arguments:
-            arguments["localization"] = jaxda.Cutoff(arguments.pop("cutoff"))
         if "additive_noise" in arguments:
             arguments["additive_noise"] = jaxda.Diagonal(std=arguments["additive_noise"])
         if "minimizer" in arguments:
-            require_known([str(arguments["minimizer"])], _MINIMIZERS, "minimizer", "minimiser")
+            require_known([str(arguments["minimizer"])], _MINIMIZERS, "minimiser", "minimizer")
             arguments["minimizer"] = _MINIMIZERS[arguments["minimizer"]]()
-        return METHODS[name](**arguments)
+        return names.make_method(name, **arguments)
     except (TypeError, ValueError) as error:
         raise InputError(f"[method]: {printable(error)}") from None
 
 
 def _defaults(name: str) -> dict[str, Any]:
     """A method's keys. One that takes `**options` passes them to an ensemble filter."""
-    parameters = dict(inspect.signature(METHODS[name]).parameters)
+    parameters = dict(inspect.signature(names.method_class(name)).parameters)
     if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         parameters |= inspect.signature(jaxda.ETKF).parameters
     defaults = {key: p.default for key, p in parameters.items() if p.kind is not p.VAR_KEYWORD}
     if "localization" in defaults:
-        defaults |= {"half_width": None, "cutoff": None}
+        defaults |= dict.fromkeys(names.TAPERS)
     return {key: value for key, value in defaults.items() if key not in _NEED_PYTHON}

@@ -15,13 +15,12 @@ from jaxda.core.functions import as_function
 from jaxda.core.observations import Observations
 from jaxda.core.state import Layout, State
 from jaxda.errors import InputError
-from jaxda.io.messages import listed, quoted
+from jaxda.io.messages import listed, quoted, require_known
 from jaxda.io.observations import ObservationTable, QualityControl, quality, read_observations
 from jaxda.io.observations.table import groups
 from jaxda.workflows.running import settings
 from jaxda.workflows.running.clock import Clock
 from jaxda.workflows.running.operators import EachColumn, RowOperator, interpolating, users_own
-from jaxda.workflows.running.settings import require_known
 from jaxda.workflows.running.space import Space
 
 _NO_ERROR = "missing error"
@@ -96,7 +95,7 @@ def observe(
         date_order=given.date_order,
         calendar=clock.calendar,
     )
-    require_known(given.variables or (), table.variables, "variables", "observed variable")
+    require_known(given.variables or (), table.variables, "observed variable", "variables")
     names, notes = list(given.variables or table.variables), list[str]()
     table = _with_errors(table, given.error)
     targets = {} if function else _targets(given.variables, names, table, layout, notes)
@@ -125,7 +124,7 @@ def observe(
 def _with_errors(table: ObservationTable, error: Any) -> ObservationTable:
     """With the settings' errors in place of the file's."""
     by_name = error if isinstance(error, dict) else dict.fromkeys(table.variables, error)
-    require_known(by_name, table.variables, "error", "observed variable")
+    require_known(by_name, table.variables, "observed variable", "error")
     errors = table.error.copy()
     for (variable,), rows in groups(table.variable):
         if by_name.get(variable) is not None:
@@ -139,7 +138,7 @@ def _targets(
     """The field, or the entry of the flat state, that each variable observes."""
     if isinstance(given, dict):
         fields = [target for target in given.values() if isinstance(target, str)]
-        require_known(fields, layout.names, "variables", "field")
+        require_known(fields, layout.names, "field", "variables")
         if any(isinstance(target, int) and target >= layout.size for target in given.values()):
             raise InputError(f"variables: the state's entries run from 0 to {layout.size - 1}.")
         return given

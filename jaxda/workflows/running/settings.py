@@ -1,7 +1,6 @@
 """What a settings file may say. docs/run.md explains each key."""
 
 import datetime
-import difflib
 import typing
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,8 +10,8 @@ import pydantic
 from pydantic import BaseModel, BeforeValidator, Field, NonNegativeFloat, PositiveFloat
 
 from jaxda.errors import InputError
-from jaxda.io.load_inputs import read_toml
-from jaxda.io.messages import listed, printable, quoted
+from jaxda.io.messages import nearest, printable, quoted, suggestion
+from jaxda.io.run_files import read_toml
 
 _AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _AS_TEXT = BeforeValidator(lambda v: v.isoformat() if isinstance(v, datetime.date) else v)
@@ -123,36 +122,20 @@ def read_settings(path: Path) -> Settings:
         raise InputError(f"{printable(path)}: {' '.join(list(faults.values())[:8])}") from None
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The nearest of the `known` words, or else all of them."""
-    known = list(known)
-    near = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.6)
-    return f"Did you mean {quoted(near[0])}?" if near else f"There are: {listed(known, 30)}."
-
-
-def require_known(given: Iterable[str], known: Iterable[str], where: str, noun: str) -> None:
-    known = list(known)
-    for word in given:
-        if word not in known:
-            raise InputError(
-                f"{where}: there is no {noun} {quoted(word)}. {suggestion(word, known)}"
-            )
-
-
 def _explain(fault: Any) -> tuple[str, str]:
     """The key that a fault is about, and a sentence on it."""
     section, key = _locate(fault["loc"])
     if fault["type"] == "extra_forbidden":
         word = str(fault["loc"][-1])
         prefix = key.removesuffix(word)
-        near = difflib.get_close_matches(word.lower(), section.model_fields, n=1)
+        near = nearest(word, section.model_fields)
         homes = [name for name in Settings.model_fields if word in _keys(name)]
         hint = suggestion(word, section.model_fields)
         if not near and word in Settings.model_fields:
             hint = "It belongs at the top of the file, above the first [table]."
         elif not near and homes:
             hint = f"It belongs under [{homes[0]}]."
-        return prefix + (near[0] if near else word), f"There is no key {quoted(key)}. {hint}"
+        return prefix + (near or word), f"There is no key {quoted(key)}. {hint}"
     if fault["type"] == "missing":
         return key, f"{quoted(key)} is missing."
     wanted = fault["msg"].removeprefix("Input ").replace("a valid", "a")

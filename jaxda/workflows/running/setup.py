@@ -1,11 +1,10 @@
 """The problem and the method that a settings file describes."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +19,14 @@ from jaxda.core.parameters import with_parameters
 from jaxda.core.problem import Problem
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
-from jaxda.io.load_inputs import find_files
-from jaxda.io.messages import printable
+from jaxda.io.messages import printable, require_known, within
+from jaxda.io.run_files import find_files
 from jaxda.workflows.running import background, settings
 from jaxda.workflows.running.clock import Clock
 from jaxda.workflows.running.code import UserCode
-from jaxda.workflows.running.methods import make_method
+from jaxda.workflows.running.methods import read_method
 from jaxda.workflows.running.observing import Observed, observe
-from jaxda.workflows.running.settings import Settings, require_known
+from jaxda.workflows.running.settings import Settings
 from jaxda.workflows.running.space import Space, make_space
 
 MODELS = {"lorenz63": models.Lorenz63, "lorenz96": models.Lorenz96, "vorticity": models.Vorticity}
@@ -50,35 +49,33 @@ class Setup:
 
 def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
     """Read everything that the settings name, with paths counted from `folder`."""
-    method, clock = make_method(given.method), Clock(given.time)
-    with _within("[model]"):
+    method, clock = read_method(given.method), Clock(given.time)
+    with within("[model]"):
         model, dt = _make_model(given.model, code)
-    with _within("[background]"):
+    with within("[background]"):
         files = background.background_file(given.background, folder)
         guess, stored = background.first_guess(given.background, folder, code)
     state = guess.mean if isinstance(guess, Gaussian | Ensemble) else guess
     layout = Layout.of(state)
     space = make_space(given.grid, max(layout.shapes, key=math.prod), stored, model)
-    with _within("[background]"):
-        prior, units = (
-            background.with_errors(guess, given.background, space),
-            given.background.units,
-        )
+    with within("[background]"):
+        prior = background.with_errors(guess, given.background, space)
+        units = given.background.units
         units = dict.fromkeys(layout.names, units) if isinstance(units, str) else units
-        require_known(units, layout.names, "units", "field")
+        require_known(units, layout.names, "field", "units")
         units = (stored.units if stored else {}) | units
-    with _within("[model.error]"):
+    with within("[model.error]"):
         error = given.model.error and background.make_covariance(
             given.model.error, layout, space, 0
         )
 
     observed = []
     for number, each in enumerate(given.observations, 1):
-        with _within("[[observations]]" + f" {number}" * (len(given.observations) > 1)):
+        with within("[[observations]]" + f" {number}" * (len(given.observations) > 1)):
             files += (found := find_files(folder, each.file))
             operator = None if each.operator is None else code.function(each.operator, "operator")
             observed.append(observe(each, found, operator, state, units, space, clock, dt))
-    require_known(given.bounds, layout.names, "[bounds]", "field")
+    require_known(given.bounds, layout.names, "field", "[bounds]")
     bounds = [_bounds(given.bounds.get(name, settings.Limits())) for name in layout.names]
     places = [space.places if shape and shape == space.shape else None for shape in layout.shapes]
     problem = Problem(
@@ -92,7 +89,7 @@ def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
         start=clock.start,
     )
     if given.estimate:
-        with _within("[estimate]"):
+        with within("[estimate]"):
             problem = _estimating(problem, given)
     fields = (*(f"parameter_{name}" for name in sorted(given.estimate)), *layout.names)
     return Setup(given, problem, method, fields, units, space, clock, observed, files)
@@ -105,22 +102,19 @@ def _make_model(given: settings.Model, code: UserCode) -> tuple[Callable[..., An
     if given.function is not None:
         source = code.function(given.function, "function")
     else:
-        require_known([name := str(given.name).lower()], MODELS, "name", "bundled model")
+        require_known([name := str(given.name).lower()], MODELS, "bundled model", "name")
         source = MODELS[name]
     builds, values = inspect.isclass(source), dict(given.parameters)
     keywords = list(inspect.signature(source).parameters.values())[0 if builds else 2 :]
     if not any(each.kind is each.VAR_KEYWORD for each in keywords):
-        require_known(values, [each.name for each in keywords], "parameters", "parameter")
+        require_known(values, [each.name for each in keywords], "parameter", "parameters")
     if builds and given.dt is not None and any(each.name == "dt" for each in keywords):
         values.setdefault("dt", given.dt)
     try:
-        model = (
-            source(**values)
-            if builds
-            else functools.partial(source, **values)
-            if values
-            else source
-        )
+        if builds:
+            model = source(**values)
+        else:
+            model = functools.partial(source, **values) if values else source
         inspect.signature(model).bind("state", "t")
     except TypeError as error:
         raise InputError(f"It cannot be called as model(state, t): {printable(error)}.") from None
@@ -146,11 +140,3 @@ def _estimating(problem: Problem, given: Settings) -> Problem:
 
 def _bounds(given: settings.Limits) -> Bounds:
     return Bounds(given.lower, given.upper)
-
-
-@contextlib.contextmanager
-def _within(table: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{table}: {error}") from None

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxda.core.places import EARTH_RADIUS, Grid, Points, SpherePoints, per_axis
 from jaxda.errors import InputError
-from jaxda.io.load_inputs import StoredState
+from jaxda.io.grids.state import StoredState
 from jaxda.io.messages import quoted
 from jaxda.io.observations.names import role_of
 from jaxda.models import Lorenz96

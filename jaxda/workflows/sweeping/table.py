@@ -19,7 +19,7 @@ _MEANINGS = {
     "rmse": "RMS error",
     "spread": "spread",
     "log_likelihood": "log-likelihood",
-    "chi_squared": "χ² per observation",
+    "chi_squared_per_observation": "χ² per observation",
     "diverged": "whether the run failed or lost track",
     "failed": "whether the run went non-finite",
     "status": "how the run ended",
@@ -80,7 +80,8 @@ def _score(outcome: Outcome, times: np.ndarray, spin_up: int) -> dict[str, np.nd
         if "log_likelihood" in late:
             scores["log_likelihood"] = late["log_likelihood"].sum()
         if "chi_squared" in late:
-            scores["chi_squared"] = late["chi_squared"].sum() / late["observations"].sum()
+            total, count = late["chi_squared"].sum(), late["observations"].sum()
+            scores["chi_squared_per_observation"] = total / count
             if not failed and late["observations"].any():
                 records = times[spin_up:], late["chi_squared"], late["observations"]
                 lost = find_divergence(*records, spun_up=spin_up > 0).diverged
@@ -95,7 +96,7 @@ def leading_scores(scores: "xr.Dataset") -> list[str]:
     """What to judge by: each field's RMSE, or else the log-likelihood, or else χ²."""
     names = [str(name) for name in scores.data_vars]
     errors = [name for name in names if name.rpartition("_")[2] == "rmse"]
-    others: list[str] = ["log_likelihood", "chi_squared"]
+    others: list[str] = ["log_likelihood", "chi_squared_per_observation"]
     return errors or [name for name in others if name in names][:1]
 
 
@@ -109,7 +110,7 @@ def best_setting(scores: "xr.Dataset", names: Sequence[str]) -> dict[str, Any] |
         match names:
             case ["log_likelihood"]:
                 loss = -means[0].values
-            case ["chi_squared"]:
+            case ["chi_squared_per_observation"]:
                 loss = np.abs(np.log(means[0].values))
             case _:
                 loss = np.prod([mean.values for mean in means], axis=0)

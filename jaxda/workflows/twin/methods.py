@@ -1,6 +1,6 @@
-"""The methods by their names on the command line."""
+"""A method, and the problem that it is given, from a case's tuned settings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,47 +12,10 @@ from jaxda.core.beliefs import Gaussian
 from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.method import Method
 from jaxda.core.problem import Problem
-from jaxda.core.tapers import GaspariCohn
+from jaxda.workflows import names
 from jaxda.workflows.twin.experiment import Experiment
 
-METHODS: dict[str, Callable[..., Method]] = {
-    "etkf": jaxda.ETKF,
-    "letkf": jaxda.LETKF,
-    "enkf": jaxda.EnKF,
-    "ensrf": jaxda.EnSRF,
-    "seek": jaxda.SEEK,
-    "adaptive-etkf": lambda **settings: jaxda.ETKF(adaptive=jaxda.Adaptive(), **settings),
-    "adaptive-letkf": lambda **settings: jaxda.LETKF(adaptive=jaxda.Adaptive(), **settings),
-    "enks": jaxda.EnKS,
-    "ienks": jaxda.IEnKS,
-    "climatology": jaxda.OptimalInterpolation,
-    "oi": jaxda.OptimalInterpolation,
-    "ekf": jaxda.KalmanFilter,
-    "ks": jaxda.KalmanSmoother,
-    "3dvar": jaxda.Var3D,
-    "fgat": jaxda.FGAT,
-    "4dvar": jaxda.Var4D,
-    "incremental-4dvar": jaxda.IncrementalVar4D,
-}
-
-ALIASES: dict[str, str] = {
-    "eakf": "ensrf",
-    "serial": "ensrf",
-    "optimalinterpolation": "oi",
-    "kf": "ekf",
-    "kalman": "ekf",
-    "kalmanfilter": "ekf",
-    "eks": "ks",
-    "kalmansmoother": "ks",
-    "var3d": "3dvar",
-    "3d-var": "3dvar",
-    "var4d": "4dvar",
-    "4d-var": "4dvar",
-    "incremental": "incremental-4dvar",
-    "i4dvar": "incremental-4dvar",
-    "incremental4dvar": "incremental-4dvar",
-    "incrementalvar4d": "incremental-4dvar",
-}
+METHODS = (*names.METHODS, "climatology")
 
 
 def configure(
@@ -68,8 +31,6 @@ def configure(
     `gauss_newton` chooses that minimiser.
     """
     arguments, problem = dict(settings), experiment.problem
-    if (half_width := arguments.pop("half_width", None)) is not None:
-        arguments["localization"] = GaspariCohn(half_width)
     scale, variance = arguments.pop("static", None), arguments.pop("variance", None)
     if scale is not None or variance is not None:
         b = Diagonal(variance=variance) if scale is None else scale * experiment.static_covariance
@@ -83,7 +44,7 @@ def configure(
         arguments["minimizer"] = jaxda.GaussNewton()
     if arguments.pop("climate", False):
         problem = _from_climate(problem, experiment.climate, observed=name != "climatology")
-    return problem, METHODS[name](**arguments)
+    return problem, names.make_method("oi" if name == "climatology" else name, **arguments)
 
 
 def _from_climate(problem: Problem, climate: Any, *, observed: bool) -> Problem:

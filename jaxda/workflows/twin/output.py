@@ -1,11 +1,38 @@
-"""A twin experiment's summary and dataset."""
+"""A twin experiment's summary, dataset and files."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxda.io.output import write_run
+from jaxda.workflows.forecast.outcome import Forecast, forecast_files
 from jaxda.workflows.twin.run import Run, Twin
+
+
+def save(
+    twin: Twin,
+    summary: dict[str, Any],
+    forecast: Forecast | None,
+    folder: Path,
+    settings: Mapping[str, Any],
+) -> Path:
+    """Write the results. `settings` are recorded beside those that the twin itself knows."""
+    from jaxda.plots.twin import plot_twin
+
+    own = {"case": twin.name, "cycles": len(twin.times), "seed": twin.seed}
+    methods = {name: run.settings for name, run in twin.runs.items()}
+    return write_run(
+        folder,
+        dataset=to_dataset(twin),
+        summary=summary | ({"forecast": forecast.summary} if forecast else {}),
+        figure=plot_twin(twin),
+        settings={**own, **settings, "methods": methods},
+        succeeded=twin.succeeded,
+        others=forecast_files(forecast),
+    )
 
 
 def summarise(twin: Twin) -> dict[str, Any]:

@@ -1,11 +1,9 @@
 """Running a twin experiment and scoring it."""
 
 import dataclasses
-import difflib
-import inspect
 import time
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,7 +13,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxda.core.arrays import whole_number
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.driver import assimilate
 from jaxda.core.free_run import free_run
@@ -25,12 +22,11 @@ from jaxda.core.method import Method
 from jaxda.core.problem import Problem
 from jaxda.core.state import Layout, State
 from jaxda.core.status import Status
-from jaxda.errors import InputError, JaxdaWarning
 from jaxda.variational.method import Variational
 from jaxda.workflows.compiling import quick_jit
-from jaxda.workflows.twin.cases import CASES
 from jaxda.workflows.twin.experiment import Case, Experiment
-from jaxda.workflows.twin.methods import ALIASES, METHODS, configure
+from jaxda.workflows.twin.methods import configure
+from jaxda.workflows.twin.plan import plan_twin, twin_keys
 
 Fields = dict[str, np.ndarray]
 """Each field of a state by name, with a leading axis over time."""
@@ -64,6 +60,10 @@ class Twin:
     truth: Fields
     background: Fields
     runs: dict[str, Run]
+
+    @property
+    def succeeded(self) -> bool:
+        return all(run.status for run in self.runs.values())
 
     @property
     def burn_in(self) -> float:
@@ -129,58 +129,6 @@ def run_twin(
     free = free_run(experiment.problem)
     truth, background = _fields(experiment.truth), _fields(free.states)
     return Twin(name, case, seed, experiment, free.times, truth, background, runs)
-
-
-def plan_twin(
-    name: str, methods: Iterable[str], cycles: int | None, overrides: Mapping[str, Any]
-) -> tuple[Case, dict[str, Any], dict[str, dict[str, Any]], int]:
-    """The case, its options, each method's settings and the number of cycles, all checked."""
-    case = CASES[_choose(name, CASES, "case")]
-    overrides = dict(overrides)
-    options = {option: overrides.pop(option) for option in case.options if option in overrides}
-    settings = _settings(name, methods, overrides)
-    cycles = whole_number(case.cycles if cycles is None else cycles, "cycles", 1)
-    if cycles > case.most_cycles:
-        raise InputError(f"`cycles` is {cycles}, but {name} keeps at most {case.most_cycles}.")
-    return case, options, settings, cycles
-
-
-def twin_keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
-    """The key of the truth and its observations, and that of the method."""
-    if not 0 <= seed < 2**32:
-        raise InputError(f"`seed` must be from 0 to {2**32 - 1}, not {seed}.")
-    truth_key, method_key = jax.random.split(jax.random.key(seed))
-    return truth_key, method_key
-
-
-def _choose(name: str, choices: Collection[str], kind: str) -> str:
-    if name not in choices:
-        near = difflib.get_close_matches(name, choices, n=1)
-        hint = f" Did you mean {near[0]}?" if near else ""
-        raise InputError(f"There is no {kind} {name!r}.{hint} Choose from {', '.join(choices)}.")
-    return name
-
-
-def _settings(
-    case: str, methods: Iterable[str], overrides: Mapping[str, Any]
-) -> dict[str, dict[str, Any]]:
-    tuned = CASES[case].tuned
-    given = [method.strip().lower() for method in methods] or [next(iter(tuned))]
-    names = [_choose(ALIASES.get(method, method), METHODS, "method") for method in given]
-    if unsuited := [name for name in names if name not in tuned]:
-        raise InputError(f"{case} is not set up for {unsuited[0]}. Choose from {', '.join(tuned)}.")
-    if unused := [key for key in overrides if not any(key in tuned[name] for name in names)]:
-        warnings.warn(
-            f"`{unused[0]}` has no effect on {' or '.join(names)}.", JaxdaWarning, stacklevel=4
-        )
-    return {name: _settle(tuned[name], overrides) for name in names}
-
-
-def _settle(tuned: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    given = {key: overrides.get(key, value) for key, value in tuned.items()}
-    return {
-        key: value(given) if inspect.isfunction(value) else value for key, value in given.items()
-    }
 
 
 def _estimate(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxda.core.arrays import positive_number
 from jaxda.core.schedule import make_schedule
+from jaxda.core.status import Code
 from jaxda.errors import InputError
 from jaxda.sequential.tuning.knobs import Setup
 from jaxda.workflows.sweeping.axes import make_axes
@@ -20,9 +21,10 @@ from jaxda.workflows.sweeping.program import Replicate
 from jaxda.workflows.sweeping.table import best_setting, leading_scores, tabulate
 from jaxda.workflows.twin.experiment import Experiment
 from jaxda.workflows.twin.methods import configure
-from jaxda.workflows.twin.run import plan_twin, twin_keys
+from jaxda.workflows.twin.plan import plan_twin, twin_keys
 
 SEEDS_VARY = "the truth, the observations' noise and the method's draws"
+_STOPPED_SHORT = [Code.ITERATION_LIMIT, Code.STALLED, Code.MET_NAN]
 
 # Each setting that can be swept: its knob, and its label.
 _KNOBS = {
@@ -61,7 +63,7 @@ class TwinSweep:
             "runs": scores["diverged"].size,
             "diverged": int(scores["diverged"].sum()),
             "failed": int(scores["failed"].sum()),
-            "stopped_short": int(scores["status"].isin([1, 2, 3]).sum()),
+            "stopped_short": int(scores["status"].isin(_STOPPED_SHORT).sum()),
             "best": None if best is None else self._row(best),
             "seconds_with_compilation": self.seconds,
             "scores": [self._row(row) for row in rows],

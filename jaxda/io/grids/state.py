@@ -1,12 +1,7 @@
-"""The files that set up a run: its settings, the user's Python, and a state in NetCDF."""
+"""Read a model's whole state, or an ensemble of them, from NetCDF: the start of `jaxda run`."""
 
-import glob
-import hashlib
 import math
-import sys
-import tomllib
-import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +9,9 @@ import numpy as np
 
 from jaxda.errors import InputError
 from jaxda.io import netcdf
-from jaxda.io.decoding import read_lines
-from jaxda.io.messages import listed, printable, quoted
+from jaxda.io.messages import listed, quoted, within
 from jaxda.io.observations.names import role_of
 
-MAX_SETTINGS_BYTES = 20_000_000
 MAX_NUMBERS = 1_000_000_000
 
 
@@ -31,45 +24,10 @@ class StoredState(NamedTuple):
     axis_units: dict[str, str]
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads("\n".join(read_lines(path, max_bytes=MAX_SETTINGS_BYTES)))
-    except InputError as error:
-        raise InputError(f"{printable(path)}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{printable(path)} is not valid TOML: {printable(error)}.") from None
-
-
-def find_files(folder: Path, patterns: Sequence[str]) -> list[Path]:
-    """The files that are named, or that match a pattern such as `obs/*.csv`, in order."""
-    files: list[Path] = []
-    for pattern in patterns:
-        own = Path(pattern).expanduser()
-        names = [own] if (folder / own).is_file() else sorted(glob.glob(str(own), root_dir=folder))
-        if not (found := [folder / name for name in names if (folder / name).is_file()]):
-            raise InputError(f"There is no file {printable(folder / own)}.")
-        files += found
-    return files
-
-
-def run_python(path: Path) -> types.ModuleType:
-    """Run a Python file as a module, which may import the files beside it."""
-    name = "jaxda_user_" + hashlib.sha256(bytes(path)).hexdigest()[:12]
-    module = sys.modules[name] = types.ModuleType(name)
-    module.__file__ = str(path)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), module.__dict__)
-    return module
-
-
 def read_state(path: Path, names: Mapping[str, str] | None, member_dim: str | None) -> StoredState:
     """A background from NetCDF. `names` maps each field to its variable; the default is all."""
-    try:
-        with netcdf.open_netcdf(path) as file:
-            return _state(file, _chosen(file, names, member_dim), member_dim)
-    except InputError as error:
-        raise InputError(f"{printable(path)}: {error}") from None
+    with within(path), netcdf.open_netcdf(path) as file:
+        return _state(file, _chosen(file, names, member_dim), member_dim)
 
 
 def _chosen(file: Any, names: Mapping[str, str] | None, member_dim: str | None) -> dict[str, Any]:

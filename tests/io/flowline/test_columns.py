@@ -157,7 +157,7 @@ def test_a_file_without_a_header_needs_column_numbers(read, glacier, assert_same
         ("x,s,H,b,speed (100 m/yr)", {}, "is not known"),
         ("x,s,H,b,speed (m)", {}, "cannot be converted to m/yr"),
         ("x,s,H,b,v", {"columns": {"speed": "9"}}, "no column '9'"),
-        ("x,s,H,b,v", {"columns": {"sped": "v"}}, "Did you mean speed"),
+        ("x,s,H,b,v", {"columns": {"sped": "v"}}, "Did you mean 'speed'"),
         ("x,s,H,b,v", {"columns": {"bed": "b", "surface": "b"}}, "two quantities"),
         ("x,s,H,b,v", {"decimal": ";"}, "--decimal"),
     ],
