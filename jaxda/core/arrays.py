@@ -2,7 +2,7 @@
 
 import hashlib
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxda.errors import InputError
+
+AnyArray = TypeVar("AnyArray", bound=np.ndarray | Array)
 
 
 def known(value: Any) -> np.ndarray | None:
@@ -73,11 +75,24 @@ def non_negative(value: Any, name: str) -> Array:
     return floats(array)
 
 
-def positive_number(value: Any, name: str) -> Array:
-    """One number as a float array; an error if it is known not to be positive and finite."""
-    array = numeric(value, name)
+def one_number(array: AnyArray, name: str) -> AnyArray:
+    """The array; an error if it has any axes."""
     if array.ndim:
         raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")
+    return array
+
+
+def fraction(value: Any, name: str) -> Array:
+    """One number from 0 to 1."""
+    array = non_negative(value, name)
+    if array.ndim or ((number := known(value)) is not None and number > 1):
+        raise InputError(f"`{name}` must be one number from 0 to 1, not {value!r:.60}.")
+    return array
+
+
+def positive_number(value: Any, name: str) -> Array:
+    """One number as a float array; an error if it is known not to be positive and finite."""
+    array = one_number(numeric(value, name), name)
     if isinstance(array, np.ndarray):
         _refuse(array, ~(np.isfinite(array) & (array > 0)), name, "positive and finite")
     return floats(array)
@@ -88,6 +103,11 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def optional_count(value: Any, name: str, least: int) -> int | None:
+    """None, or a whole number of at least `least`."""
+    return None if value is None else whole_number(value, name, least)
 
 
 def on_host(value: Any, name: str) -> np.ndarray:

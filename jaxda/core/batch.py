@@ -49,6 +49,18 @@ class Instrument(eqx.Module):
             name,
         )
 
+    @property
+    def batch_size(self) -> int:
+        """How many entries of each cycle's `Batch` are this instrument's."""
+        return self.rows.shape[1] * self.values.shape[1]
+
+    def in_rows(self, by_cycle: Float[Array, "cycles ..."]) -> Float[Array, "K p"]:
+        """Those entries of every cycle, arranged like `values`. A row in no cycle is NaN."""
+        count, width = self.values.shape
+        rows = jnp.where(self.rows >= 0, self.rows, count).ravel()
+        table = jnp.full_like(self.values, jnp.nan)
+        return table.at[rows].set(by_cycle.reshape(-1, width), mode="drop")
+
     def values_at(self, cycle: Array) -> Float[Array, "slots p"]:
         rows = self.rows[cycle]
         return jnp.where((rows >= 0)[:, None], self.values[rows], jnp.nan)
@@ -115,5 +127,10 @@ class Batch(eqx.Module):
 
     def log_density(self, misfit: Array, log_determinant: Array) -> Float[Array, ""]:
         """ln N(d; 0, C), given dᵀC⁻¹d and ln|C| − ln|R|."""
-        constant = jnp.sum(self.present).astype(float) * math.log(2 * math.pi)
-        return -(misfit + log_determinant + self.error.log_determinant() + constant) / 2
+        terms = misfit + log_determinant + self.error.log_determinant()
+        return normal_log_density(terms, jnp.sum(self.present))
+
+
+def normal_log_density(terms: Float[Array, ""], count: Int[Array, ""]) -> Float[Array, ""]:
+    """ln N(d; 0, C) for `count` values, given the sum dᵀC⁻¹d + ln|C|."""
+    return -(terms + count.astype(float) * math.log(2 * math.pi)) / 2

@@ -15,6 +15,9 @@ from jaxda.core.state import Layout, State, as_state
 from jaxda.errors import InputError
 from jaxda.linalg.roots import safe_sqrt
 
+STATIC_COVARIANCE = "static_covariance"
+"""The name under which a method with a static B leaves it in `memory`."""
+
 
 class Gaussian(eqx.Module):
     """A mean state and the covariance of its error.
@@ -85,15 +88,21 @@ class Ensemble(eqx.Module):
 
     @property
     def std(self) -> State:
-        return jax.tree.map(spread, self.members)
+        return jax.tree.map(_spread, self.members)
 
     @property
-    def covariance(self) -> Covariance:
+    def covariance(self) -> LowRank:
         """The sample covariance, with the divisor N − 1."""
         members = self.layout.flatten(self.members)
         return LowRank((members - members.mean(axis=0, keepdims=True)).T / (self.size - 1) ** 0.5)
 
 
-def spread(members: Float[Array, "N ..."]) -> Float[Array, "..."]:
+def _spread(members: Float[Array, "N ..."]) -> Float[Array, "..."]:
     """The standard deviation over members, with a finite gradient where they all agree."""
     return safe_sqrt(jnp.var(members, axis=0, ddof=1))
+
+
+def static_covariance(background: Gaussian | Ensemble) -> Covariance:
+    """The B of the run that this one continues, if it continues one."""
+    remembered = background.memory.get(STATIC_COVARIANCE)
+    return background.covariance if remembered is None else remembered

@@ -60,6 +60,6 @@ def fit_bounds(given: Any, layout: Layout, name: str = "bounds") -> Bounds | Non
                 f"`{label}` must be Bounds(lower=..., upper=...), not {type(part).__name__}."
             )
         part = part or Bounds()
-        lower.append(piece.spread(part.lower, f"{label}.lower"))
-        upper.append(piece.spread(part.upper, f"{label}.upper"))
+        lower.append(piece.broadcast(part.lower, f"{label}.lower"))
+        upper.append(piece.broadcast(part.upper, f"{label}.upper"))
     return Bounds(jnp.concatenate(lower), jnp.concatenate(upper))

@@ -22,7 +22,7 @@ from jaxda.core.hosts import blank, largest, to_devices, to_host
 from jaxda.core.keys import Keys
 from jaxda.core.mesh import put, using
 from jaxda.core.method import Method, Report
-from jaxda.core.status import Code
+from jaxda.core.status import is_failure
 from jaxda.core.system import System
 from jaxda.errors import InputError
 from jaxda.linalg.sharding import whole
@@ -88,7 +88,7 @@ class Loop:
             reports = jax.tree.map(lambda leaf, n=count: to_host(leaf)[:n].copy(), rows)
             seconds = max(time.perf_counter() - began, 1e-6)
             self.carry, self.turn = carry, self.turn + count
-            self.failed |= self.streams and bool((reports.code >= Code.INFINITE_OBSERVATION).any())
+            self.failed |= self.streams and bool(is_failure(reports.code).any())
             yield reports
             if self.failed and stop_at_failure:
                 return

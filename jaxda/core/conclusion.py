@@ -12,7 +12,7 @@ from jaxda.core.arrays import HostArray
 from jaxda.core.beliefs import Ensemble
 from jaxda.core.method import Method, Report
 from jaxda.core.result import Result, Usage
-from jaxda.core.status import Code, Status, first_code, not_finite
+from jaxda.core.status import Code, Status, first_code, is_failure, not_finite, status_of
 from jaxda.core.system import System
 from jaxda.errors import InputError
 from jaxda.linalg.sharding import split, whole
@@ -57,11 +57,11 @@ def conclude(
         jnp.any(infinite), first_code((infinite, Code.INFINITE_OBSERVATION)), reports.code
     )
     # A smoother's own pass can overflow where the filter's did not.
-    sound = jnp.all(codes < Code.INFINITE_OBSERVATION)
+    sound = ~jnp.any(is_failure(codes))
     for name in sorted({"mean", "std"}.intersection(names)):
         broken = sound & jax.vmap(not_finite)(reports.fields[name])
         codes = first_code((broken, Code.ANALYSIS_NOT_FINITE), otherwise=codes)
-    return Conclusion(outputs, *whole((Status.of(codes), _count_observations(system))))
+    return Conclusion(outputs, *whole((status_of(codes), _count_observations(system))))
 
 
 def split_field(name: str, field: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.chunks import Loop
 from jaxda.core.conclusion import Conclusion, Keep, conclude
 from jaxda.core.keys import Keys, checked_key
-from jaxda.core.mesh import choose_mesh, place, using
+from jaxda.core.mesh import choose_mesh, distribute, using
 from jaxda.core.method import Method
 from jaxda.core.problem import Problem
 from jaxda.core.progress import progress_bar
@@ -90,7 +90,7 @@ def run_arguments(
     """All that is worked out on the host, on the devices where the run needs it."""
     with using(mesh):
         prepared = method.prepare(problem, schedule)
-    return place((System.build(problem, schedule), method, prepared, key), mesh)
+    return distribute((System.build(problem, schedule), method, prepared, key), mesh)
 
 
 @eqx.filter_jit

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from jaxda.core.arrays import whole_number
+from jaxda.core.arrays import optional_count, whole_number
 from jaxda.core.state import Layout, map_arrays
 from jaxda.errors import InputError
 
@@ -29,7 +29,7 @@ def external(
     """
     if not callable(function):
         raise InputError(f"`function` must be a function, not {type(function).__name__}.")
-    size = None if size is None else whole_number(size, "size", 1)
+    size = optional_count(size, "size", 1)
     return _External(function, size, whole_number(workers, "workers", 1))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxda.core.batch import Instrument
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import make_schedule
 from jaxda.core.state import State
@@ -38,10 +39,5 @@ def _run(system: System) -> tuple[State, tuple[Array, ...]]:
 
     start = layout.flatten(system.background.mean)
     states, predicted = lax.scan(one_cycle, start, jnp.arange(system.cycles))[1]
-    values = tuple(
-        jnp.full_like(each.values, jnp.nan)
-        .at[jnp.where(each.rows >= 0, each.rows, len(each.values))]
-        .set(rows, mode="drop")
-        for each, rows in zip(system.instruments, predicted, strict=True)
-    )
+    values = tuple(map(Instrument.in_rows, system.instruments, predicted))
     return layout.unflatten(states), values

@@ -66,3 +66,14 @@ def pad_groups(group: np.ndarray, item: np.ndarray, groups: int) -> np.ndarray:
     table = np.full((groups, column.max(initial=0) + 1), -1, dtype=np.int32)
     table[group, column] = item
     return table
+
+
+def in_groups(items: np.ndarray, size: int) -> np.ndarray:
+    """Rows of `size` items, the last row filled up by repeating the last item."""
+    return np.pad(items, (0, -len(items) % size), mode="edge").reshape(-1, size)
+
+
+def first_slots(rows: np.ndarray, global_rows: np.ndarray) -> np.ndarray:
+    """Where each number of the state first is in `rows`, flattened, followed by `global_rows`."""
+    numbered, first = np.unique(np.concatenate([rows.ravel(), global_rows]), return_index=True)
+    return first[numbered >= 0]

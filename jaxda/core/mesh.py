@@ -65,7 +65,7 @@ def using(mesh: Mesh | None) -> Iterator[None]:
         yield
 
 
-def place(tree: T, mesh: Mesh | None) -> T:
+def distribute(tree: T, mesh: Mesh | None) -> T:
     """An ensemble's members in shares, and every other array on each device."""
     if mesh is None:
         return tree

@@ -10,6 +10,7 @@ from jaxda.core.places import squared_distance
 
 Period = tuple[float | None, ...]
 
+REACH_SLACK = 1 + 1e-4  # the search goes this much further, so the taper has the last word
 _PAIRS_AT_ONCE = 4_000_000
 _CANDIDATES = 24
 
@@ -69,7 +70,7 @@ def find_neighbours(
     real = np.flatnonzero(~np.isnan(targets[:, 0]))
     if not real.size:
         return np.full((len(tiles), 1), -1, dtype=np.int32)
-    reach *= 1 + 1e-4  # the taper has the last word at the edge
+    reach *= REACH_SLACK
     tree = periodic_tree(targets[real], period)
     centres = (tiles.min(axis=1) + tiles.max(axis=1)) / 2
     radii = reach + np.sqrt(squared_distance(tiles, centres[:, None], period).max(axis=1))

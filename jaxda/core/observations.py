@@ -1,6 +1,6 @@
 """What was observed, when, where and how well."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxda.core.arrays import HostArray, first_where, floats, known, numeric, on_host
 from jaxda.core.covariance.base import Covariance
-from jaxda.core.covariance.composite import Sum
+from jaxda.core.covariance.composite import Sum, fit_covariance
 from jaxda.core.covariance.matrices import Dense, Diagonal, LowRank
 from jaxda.core.functions import as_function
 from jaxda.core.places import Points, require_points
@@ -97,13 +97,23 @@ class Observations(eqx.Module):
             raise InputError(f"A table's `values` must have shape (rows,), not {column.shape}.")
         if not isinstance(error, Diagonal):
             raise InputError("A table's `error` must be a `Diagonal`: its rows are independent.")
-        std = error.fit(Layout.of(column), "error").sqrt(jnp.ones(len(column)))
+        std = fit_covariance(error, Layout.of(column), "error").sqrt(jnp.ones(len(column)))
         error = Diagonal(std=std[:, None])
         return cls(times, column[:, None], operator, error, locations, inputs=inputs)
 
     @property
     def times(self) -> np.ndarray:
         return self._times.values
+
+
+def is_instrument(node: Any) -> bool:
+    """Where to stop in a list or dict of `Observations`."""
+    return isinstance(node, Observations)
+
+
+def like_instruments(observations: Any, each: Sequence[Any]) -> Any:
+    """One item for each instrument, arranged as they are in `observations`."""
+    return jax.tree.unflatten(jax.tree.structure(observations, is_instrument), each)
 
 
 def _checked_values(values: ArrayLike, times: np.ndarray) -> Array:
@@ -134,10 +144,10 @@ def _checked_error(error: Any, rows: int, width: int) -> Covariance:
         )
     if isinstance(error, Diagonal) and getattr(error.std, "ndim", 0) == 2:
         each_value = Layout.of(jax.ShapeDtypeStruct((rows, width), float))
-        flat = error.fit(each_value, "error").sqrt(jnp.ones(rows * width))
+        flat = fit_covariance(error, each_value, "error").sqrt(jnp.ones(rows * width))
         fitted: Covariance = Diagonal(std=flat.reshape(rows, width))
     else:
-        fitted = error.fit(Layout.of(jax.ShapeDtypeStruct((width,), float)), "error")
+        fitted = fit_covariance(error, Layout.of(jax.ShapeDtypeStruct((width,), float)), "error")
     if _known_singular(fitted):
         raise InputError(
             "The observations' `error` must be positive definite, but it is singular: some "

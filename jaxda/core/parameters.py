@@ -2,9 +2,9 @@
 
 import dataclasses
 import difflib
-import functools
 import inspect
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -15,11 +15,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxda.core.arrays import finite
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.bounds import Bounds, fit_bounds
-from jaxda.core.covariance.base import Covariance
-from jaxda.core.covariance.matrices import Diagonal
+from jaxda.core.covariance.matrices import Diagonal, as_covariance
 from jaxda.core.functions import unwrap
 from jaxda.core.keys import checked_key
-from jaxda.core.observations import Observations
+from jaxda.core.observations import Observations, is_instrument
 from jaxda.core.problem import Problem
 from jaxda.core.state import Layout, State
 from jaxda.errors import InputError
@@ -59,20 +58,18 @@ def with_parameters(
     if unset := [name for name in std if own[name] is None and name not in mean]:
         raise InputError(f"The model has no value for {unset[0]!r}: give one in `mean`.")
     values = {name: finite(mean.get(name, own[name]), name) for name in std}
-    prior = Gaussian(values, {name: _covariance(each) for name, each in std.items()})
+    prior = Gaussian(values, {name: as_covariance(each) for name, each in std.items()})
     fit_bounds(dict(bounds), prior.layout)
 
     model_error = None
     if drift or problem.model_error is not None:
-        steps = {name: _covariance(drift.get(name, 0.0)) for name in std}
+        steps = {name: as_covariance(drift.get(name, 0.0)) for name in std}
         model_error = _both(problem.model_error or Diagonal(std=0.0), steps)
     augmented = Problem(
         _Augmented(problem.model, tuple(name for name in std if _is_field(model, name))),
         problem.dt,
         background=_background(problem.background, prior, bounds, key),
-        observations=jax.tree.map(
-            _observe_state, problem.observations, is_leaf=lambda o: isinstance(o, Observations)
-        ),
+        observations=jax.tree.map(_observe_state, problem.observations, is_leaf=is_instrument),
         locations=None if problem.locations is None else _both(problem.locations, None),
         model_error=model_error,
         bounds=_both(problem.bounds, dict(bounds)) if bounds or problem.bounds else None,
@@ -85,16 +82,8 @@ def _both(state: Any, parameters: Any) -> dict[str, Any]:
     return {"state": state, "parameters": parameters}
 
 
-def _covariance(given: Any) -> Covariance:
-    return given if isinstance(given, Covariance) else Diagonal(std=given)
-
-
 def _replace(module: Any, path: str, value: Any) -> Any:
-    return eqx.tree_at(lambda m: _field(m, path), module, value, is_leaf=lambda x: x is None)
-
-
-def _field(module: Any, path: str) -> Any:
-    return functools.reduce(getattr, path.split("."), module)
+    return eqx.tree_at(attrgetter(path), module, value, is_leaf=lambda x: x is None)
 
 
 def _is_field(model: Any, path: str) -> bool:
@@ -108,7 +97,7 @@ def _is_field(model: Any, path: str) -> bool:
 
 def _own_value(model: Any, name: str) -> Any:
     if _is_field(model, name):
-        return _field(model, name)
+        return attrgetter(name)(model)
     keywords = dict(list(inspect.signature(model).parameters.items())[2:])
     if name in keywords:
         default = keywords[name].default

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxda.core.arrays import known, on_host
+from jaxda.core.arrays import known, on_host, one_number
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.bounds import fit_bounds
 from jaxda.core.covariance.base import Covariance
@@ -18,7 +18,7 @@ from jaxda.core.dynamics import Dynamics
 from jaxda.core.functions import as_function
 from jaxda.core.keys import Keys, checked_key
 from jaxda.core.locations import place_state
-from jaxda.core.observations import Observations
+from jaxda.core.observations import Observations, is_instrument
 from jaxda.core.state import Layout, State, as_state
 from jaxda.core.time_correlation import TimeCorrelation, split_error
 from jaxda.core.timeline import Timeline
@@ -95,18 +95,6 @@ class Problem(eqx.Module):
         """The observations, by the name that messages give them."""
         return _by_name(self.observations)
 
-    def dynamics(self, timeline: Timeline) -> Dynamics:
-        """The model, its error and the bounds, on flat vectors."""
-        layout = self.background.layout
-        return Dynamics(
-            model=self.model,
-            error=self.model_error,
-            error_correlation=self.model_error_correlation,
-            bounds=fit_bounds(self.bounds, layout),
-            timeline=timeline,
-            layout=layout,
-        )
-
     def forecast(
         self,
         state: State | Ensemble,
@@ -136,12 +124,25 @@ class Problem(eqx.Module):
         draws = many and self.model_error is not None
         key = checked_key(key, "draw the model error" if draws else None)
         timeline = Timeline.build(begin, self.dt, np.array([steps]))
-        flat = _forecast(self.dynamics(timeline), tree, key)
+        flat = _forecast(make_dynamics(self, timeline), tree, key)
         if (values := known(flat)) is not None and not np.isfinite(values).all():
             raise AssimilationError(
                 f"The forecast to t = {until} is not finite. The model may be unstable at this dt."
             )
         return Ensemble(layout.unflatten(flat)) if many else layout.unflatten(flat)
+
+
+def make_dynamics(problem: Problem, timeline: Timeline) -> Dynamics:
+    """The model, its error and the bounds, on flat vectors."""
+    layout = problem.background.layout
+    return Dynamics(
+        model=problem.model,
+        error=problem.model_error,
+        error_correlation=problem.model_error_correlation,
+        bounds=fit_bounds(problem.bounds, layout),
+        timeline=timeline,
+        layout=layout,
+    )
 
 
 @eqx.filter_jit
@@ -153,12 +154,9 @@ def _forecast(dynamics: Dynamics, tree: State, key: PRNGKeyArray) -> Array:
 
 
 def _one_time(value: Any, name: str) -> float:
-    array = on_host(value, name)
-    if array.ndim:
-        raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")
-    return float(array)
+    return float(one_number(on_host(value, name), name))
 
 
 def _by_name(observations: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(observations, lambda node: isinstance(node, Observations))
+    leaves = jax.tree.leaves_with_path(observations, is_instrument)
     return {"observations" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}

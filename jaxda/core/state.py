@@ -118,7 +118,7 @@ class Layout:
             name,
         )
 
-    def spread(self, value: Array, name: str) -> Array:
+    def broadcast(self, value: Array, name: str) -> Array:
         """A flat vector from one that is flat already, or from a value that fits every leaf."""
         if value.shape == (self.size,):
             return value

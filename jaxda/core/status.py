@@ -77,6 +77,20 @@ def not_finite(array: Array) -> Bool[Array, ""]:
     return ~jnp.all(jnp.isfinite(array))
 
 
+def cycle_code(forecast: Array, observed: Array, analysis: Array, log_likelihood: Array) -> Array:
+    """The first stage of a cycle that went wrong, if any did."""
+    return first_code(
+        (not_finite(forecast), Code.FORECAST_NOT_FINITE),
+        (not_finite(observed), Code.OPERATOR_NOT_FINITE),
+        (not_finite(analysis) | jnp.isnan(log_likelihood), Code.ANALYSIS_NOT_FINITE),
+    )
+
+
+def is_failure(code: Any) -> Any:
+    """Whether each code means that there is no result. For NumPy and JAX alike."""
+    return code >= _FIRST_FAILURE
+
+
 class Status(eqx.Module):
     """A run's first failure; or else the first minimisation that stopped short; or else advice.
 
@@ -86,11 +100,6 @@ class Status(eqx.Module):
 
     code: Int[Array, "..."]
     cycle: Int[Array, "..."]
-
-    @classmethod
-    def of(cls, codes: Int[Array, " cycles"]) -> "Status":
-        cycle = jnp.argmax(_severity(codes))
-        return cls(codes[cycle], jnp.where(codes[cycle] == 0, -1, cycle))
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -110,9 +119,15 @@ class Status(eqx.Module):
         return "Status(<traced>)" if known(self.code) is None else f"Status({self.message!r})"
 
 
+def status_of(codes: Int[Array, " cycles"]) -> Status:
+    """The status of a run whose cycles gave these codes."""
+    cycle = jnp.argmax(_severity(codes))
+    return Status(codes[cycle], jnp.where(codes[cycle] == 0, -1, cycle))
+
+
 def _severity(code: Any) -> Any:
     advice = (code >= _FIRST_ADVICE) & (code < _FIRST_FAILURE)
-    return 2 * (code > 0).astype(int) - advice.astype(int) + (code >= _FIRST_FAILURE).astype(int)
+    return 2 * (code > 0).astype(int) - advice.astype(int) + is_failure(code).astype(int)
 
 
 def _describe(code: np.ndarray, cycle: np.ndarray, times: np.ndarray | None = None) -> str:
@@ -134,7 +149,7 @@ def enforce(status: Status, times: np.ndarray, outputs: Any) -> Any:
 
     def check(code: Any, cycle: Any) -> np.ndarray:
         code, cycle = np.asarray(code), np.asarray(cycle)
-        if (code >= _FIRST_FAILURE).any():
+        if is_failure(code).any():
             raise AssimilationError(_describe(code, cycle, times))
         if code.any():
             warnings.warn(_describe(code, cycle, times), JaxdaWarning, stacklevel=4)

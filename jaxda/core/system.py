@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from jaxda.core.batch import Batch, Instrument
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.dynamics import Dynamics
-from jaxda.core.problem import Problem
+from jaxda.core.problem import Problem, make_dynamics
 from jaxda.core.schedule import Schedule
 from jaxda.core.state import Layout
 
@@ -31,7 +31,7 @@ class System(eqx.Module):
                 problem.instruments.items(), schedule.rows, strict=True
             )
         )
-        return cls(problem.background, problem.dynamics(schedule.timeline), instruments)
+        return cls(problem.background, make_dynamics(problem, schedule.timeline), instruments)
 
     @property
     def layout(self) -> Layout:

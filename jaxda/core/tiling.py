@@ -8,23 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxda.core import platform
-from jaxda.core.arrays import HostArray, known
-from jaxda.core.locations import Placement, group_by_place, place_state
-from jaxda.core.neighbours import Period, compact_order, find_neighbours, stack_tables, wrap
-from jaxda.core.places import Points
+from jaxda.core.locations import Placement, first_slots, in_groups
+from jaxda.core.neighbours import Period, compact_order, find_neighbours, stack_tables
+from jaxda.core.networks import Network, search_input, search_space
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.tapers import Taper
-from jaxda.errors import InputError
 from jaxda.linalg.sharding import device_count
 
 _PLACES_IN_TILE = 16
 _MOST_IN_ONE_TILE = 48
 _CHUNK_NUMBERS = 100_000  # within a core's second-level cache
-_MOST_PAIRS_WITHOUT_SEARCH = 1_000_000
-
-Network = tuple[Points, int, HostArray | int]
-"""An instrument's places, its values a row, and its rows by cycle if it moves, else its slots."""
 
 
 class Tiling(eqx.Module):
@@ -59,52 +53,6 @@ def make_tiling(problem: Problem, schedule: Schedule, taper: Taper, members: int
     return _search(*search_input(problem, schedule, taper), members, budget, device_count())
 
 
-def search_input(
-    problem: Problem, schedule: Schedule, taper: Taper
-) -> tuple[Placement, tuple[Network, ...], float | None]:
-    """The places of the state and of the observations, checked, and the reach if it is known."""
-    placement = place_state(problem.locations, problem.background.layout)
-    spaces = {places.space for places, _ in placement if places is not None}
-    if not spaces:
-        raise InputError("Localisation needs the state's `locations`: give them to the Problem.")
-    networks: list[Network] = []
-    for (name, instrument), rows in zip(problem.instruments.items(), schedule.rows, strict=True):
-        if instrument.locations is None:
-            raise InputError(f"Localisation needs `locations`, but `{name}` has none.")
-        width = instrument.values.shape[1]
-        moves = len(instrument.locations) != width
-        networks.append((instrument.locations, width, HostArray(rows) if moves else rows.shape[1]))
-        spaces.add(instrument.locations.space)
-    if len(spaces) > 1:
-        raise InputError(
-            "All `locations` must lie in the same space, but there are "
-            f"{' and '.join(sorted(spaces))}."
-        )
-    scale = known(taper.width)
-    reach = taper.reach if scale is None else taper.widths_in_support * float(scale)
-    return placement, tuple(networks), reach
-
-
-def search_space(
-    placement: Placement, networks: tuple[Network, ...], reach: float | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, Period]:
-    """`group_by_place`, the observations' places, the reach and the period. Places are wrapped."""
-    period = networks[0][0].period
-    coordinates, rows, global_rows = group_by_place(placement)
-    targets = _observation_places(networks)
-    if reach is None:
-        if len(coordinates) * targets.shape[1] > _MOST_PAIRS_WITHOUT_SEARCH:
-            raise InputError(
-                "The taper's width is traced, so the neighbour search cannot know how far to go. "
-                "Give the taper `reach=`, the largest support that it will have."
-            )
-        reach = math.inf
-    # Near the origin, float32 keeps more digits of the distances.
-    origin = np.where([length is None for length in period], coordinates.mean(axis=0).round(), 0)
-    coordinates, targets = wrap(coordinates - origin, period), wrap(targets - origin, period)
-    return coordinates, rows, global_rows, targets, reach, period
-
-
 @functools.lru_cache(maxsize=4)
 def _search(
     placement: Placement,
@@ -120,7 +68,7 @@ def _search(
     size = math.ceil(len(coordinates) / math.ceil(len(coordinates) / _PLACES_IN_TILE))
     if max(len(coordinates), targets.shape[1]) <= _MOST_IN_ONE_TILE:
         size = math.ceil(len(coordinates) / devices)  # several would cost more in overheads
-    tiles = _in_groups(compact_order(coordinates, size), size)
+    tiles = in_groups(compact_order(coordinates, size), size)
     tables = [find_neighbours(coordinates[tiles], each, period, reach) for each in targets]
     neighbours = stack_tables(tables)
     most = neighbours.shape[-1]
@@ -128,13 +76,11 @@ def _search(
     # What the recurrence keeps of a tile: Y and Yᵀ, and for each row its weights and five vectors.
     numbers = 2 * most * members + size * rows.shape[1] * (2 * most + 5 * members)
     count = math.ceil(len(tiles) / devices / max(1, budget // numbers))
-    chunks = _in_groups(np.arange(len(tiles)), math.ceil(len(tiles) / devices / count))
+    chunks = in_groups(np.arange(len(tiles)), math.ceil(len(tiles) / devices / count))
     chunks = np.pad(chunks, [(0, -len(chunks) % devices), (0, 0)], constant_values=len(tiles) - 1)
     rows = rows[tiles[chunks]]
 
-    order = np.concatenate([rows.ravel(), global_rows])
-    numbered, first = np.unique(order, return_index=True)
-    slots = first[numbered >= 0].astype(np.int32)
+    slots = first_slots(rows, global_rows).astype(np.int32)
     # NumPy arrays, since a remembered result must belong to no trace, device or precision.
     arrays = (coordinates[tiles[chunks]], np.maximum(rows, 0), global_rows.astype(np.int32), slots)
     neighbours = neighbours[:, chunks]
@@ -151,22 +97,3 @@ def _halos(neighbours: np.ndarray, devices: int) -> np.ndarray | None:
     most = max(map(len, lists))
     table = np.stack([np.pad(each, (0, most - len(each)), mode="edge") for each in lists])
     return table.reshape(len(neighbours), devices, most)
-
-
-def _in_groups(items: np.ndarray, size: int) -> np.ndarray:
-    """Rows of `size` items, the last row filled up by repeating the last item."""
-    return np.pad(items, (0, -len(items) % size), mode="edge").reshape(-1, size)
-
-
-def _observation_places(networks: tuple[Network, ...]) -> np.ndarray:
-    """The place of each entry of a batch, (layouts, p, d), with NaN where a slot is empty."""
-    parts = []
-    for places, width, rows in networks:
-        by_row = places.coordinates.reshape(-1, width, len(places.period))
-        if isinstance(rows, HostArray):
-            part = np.where(rows.values[..., None, None] >= 0, by_row[rows.values], np.nan)
-        else:
-            part = np.repeat(by_row, rows, axis=0)[None]
-        parts.append(part.reshape(len(part), -1, len(places.period)))
-    layouts = max(len(part) for part in parts)
-    return np.concatenate([np.broadcast_to(p, (layouts, *p.shape[1:])) for p in parts], axis=1)

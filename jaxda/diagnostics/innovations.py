@@ -4,7 +4,6 @@ import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxda.core.batch import Instrument
 from jaxda.core.covariance.matrices import Diagonal
-from jaxda.core.observations import Observations
+from jaxda.core.observations import like_instruments
 from jaxda.core.problem import Problem
 from jaxda.core.result import Result
 from jaxda.core.schedule import make_schedule
@@ -102,7 +101,8 @@ def departures(result: Result, problem: Problem) -> Any:
 
     The run must have kept "mean" and "forecast_mean".
     """
-    return _like_instruments(problem, _compare(*_trajectories(result, problem))[0])
+    each, _ = _compare(*_trajectories(result, problem))
+    return like_instruments(problem.observations, each)
 
 
 def desroziers(result: Result, problem: Problem) -> Any:
@@ -111,7 +111,7 @@ def desroziers(result: Result, problem: Problem) -> Any:
     The run must have kept "mean" and "forecast_mean".
     """
     each, _ = _compare(*_trajectories(result, problem))
-    return _like_instruments(problem, [Desroziers(own) for own in each])
+    return like_instruments(problem.observations, [Desroziers(own) for own in each])
 
 
 def chi_squared(result: Result, problem: Problem | None = None) -> ChiSquared:
@@ -178,34 +178,23 @@ def _compare(
         batch = system.batch(cycle)
         both = [batch.values - batch.predict(x[cycle]) for x in (forecasts, analyses)]
         before, after = map(batch.error.whiten, both)
-        count = jnp.sum(batch.present)
         records = {"chi_squared": before @ after, "dfs": (before - after) @ after}
-        return [jnp.where(batch.present, d, jnp.nan) for d in both], records | {
-            "observations": count
-        }
+        records["observations"] = jnp.sum(batch.present)
+        return [jnp.where(batch.present, d, jnp.nan) for d in both], records
 
     both, records = lax.map(one_cycle, jnp.arange(system.cycles))
-    edges = np.cumsum([each.rows.shape[1] * each.values.shape[1] for each in system.instruments])
+    edges = np.cumsum([each.batch_size for each in system.instruments])
     pieces = zip(system.instruments, *(jnp.split(d, edges[:-1], axis=1) for d in both), strict=True)
     return [_in_rows(*piece) for piece in pieces], records
 
 
 def _in_rows(instrument: Instrument, *by_cycle: Array) -> Departures:
     shape, error = instrument.values.shape, instrument.error
-    rows = jnp.where(instrument.rows >= 0, instrument.rows, shape[0]).ravel()
-    forecast, analysis = (
-        jnp.full(shape, jnp.nan).at[rows].set(d.reshape(-1, shape[1]), mode="drop")
-        for d in by_cycle
-    )
+    forecast, analysis = map(instrument.in_rows, by_cycle)
     variance = jnp.broadcast_to(
         error.variance if isinstance(error, Diagonal) else error.diagonal(), shape
     )
     return Departures(forecast, analysis, jnp.where(jnp.isnan(forecast), jnp.nan, variance))
-
-
-def _like_instruments(problem: Problem, each: list[Any]) -> Any:
-    outline = jax.tree.structure(problem.observations, lambda node: isinstance(node, Observations))
-    return jax.tree.unflatten(outline, each)
 
 
 def _mean_product(a: Array, b: Array) -> Array:

@@ -71,7 +71,7 @@ class Probe:
             return [np.full(len(x), root_mean_square(x) or 1.0) for x in self.point]
         given = map_arrays(non_negative, scale, "scale")
         parts = self.inputs.match(given, lambda _: False, "scale")
-        flat = np.concatenate([part.spread(value, name) for name, value, part in parts])
+        flat = np.concatenate([part.broadcast(value, name) for name, value, part in parts])
         if not flat.any():
             raise InputError("`scale` is zero everywhere, so there is no direction to test.")
         return np.split(flat.astype(float), np.cumsum(self.inputs.sizes)[:-1])

@@ -1,6 +1,7 @@
 """What one observation does to an analysis, and what each does to a forecast."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxda.core.arrays import finite, whole_number
 from jaxda.core.driver import assimilate
 from jaxda.core.free_run import free_run
 from jaxda.core.method import Method
-from jaxda.core.observations import Observations
+from jaxda.core.observations import like_instruments
 from jaxda.core.problem import Problem
 from jaxda.core.state import State
 from jaxda.errors import InputError
@@ -123,14 +124,8 @@ def observation_impact(
     )
     impacts = jax.tree.map(jnp.multiply, sensitivity, innovations)
     unexplained = full - none - sum(jnp.sum(each) for each in impacts)
-    outline: Any = jax.tree.structure(problem.observations, is_leaf=_is_instrument)
-    return Impact(
-        outline.unflatten(impacts), outline.unflatten(sensitivity), full - none, unexplained
-    )
-
-
-def _is_instrument(node: Any) -> bool:
-    return isinstance(node, Observations)
+    arrange = functools.partial(like_instruments, problem.observations)
+    return Impact(arrange(impacts), arrange(sensitivity), full - none, unexplained)
 
 
 def _choose(problem: Problem, instrument: Any) -> int:

@@ -14,11 +14,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxda.linalg.branching import replace_if
+from jaxda.linalg.chebyshev import chebyshev_nodes, chebyshev_transform
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.linalg.transform import ensemble_transform
 
@@ -102,11 +102,8 @@ def _recur(x: Array, y: Array, d: Array, w: Array, bound: Array, turns: Array, t
     """The update, from Chebyshev series in the space that makes a degree cheaper."""
     tiles, places, rows, members = x.shape
     v, w = x.reshape(tiles, places * rows, members), jnp.repeat(w, rows, axis=1)
-    angles = np.pi * (np.arange(terms) + 0.5) / terms
-    cosines = np.cos(np.outer(np.arange(terms), angles)) * 2 / terms
-    cosines[0] /= 2
-    root = jnp.sqrt(1 + bound * jnp.asarray((1 + np.cos(angles)) / 2, x.dtype))
-    to_series, pull = jnp.asarray(cosines, x.dtype), w * d[:, None, :]
+    root = jnp.sqrt(1 + bound * jnp.asarray((1 + chebyshev_nodes(terms)) / 2, x.dtype))
+    to_series, pull = jnp.asarray(chebyshev_transform(terms), x.dtype), w * d[:, None, :]
 
     def weighted(u: Array) -> Array:
         # Folding the factor into w would leave a bare product, which XLA's CPU code does slowly.

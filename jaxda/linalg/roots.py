@@ -15,6 +15,11 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
 
 
+def root_log_determinant(root: Float[Array, "... n n"]) -> Float[Array, ""]:
+    """ln|LLᵀ| from a Cholesky root L, summed over any leading axes."""
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)))
+
+
 def inverse_root(a: Float[Array, "N N"], bound: Float[Array, ""]) -> Float[Array, "N N"]:
     """The symmetric A^(−1/2) to round-off, for eigenvalues from 1 to `bound`. It has no derivative.
 

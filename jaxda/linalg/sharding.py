@@ -95,7 +95,7 @@ def mix_rows(matrix: Float[Array, "M N"], x: Float[Array, "... N n"]) -> Float[A
 
 def padded(x: Array, axis: int) -> Array:
     """With zeros at the end of `axis`, so that the devices have equal shares."""
-    missing = -x.shape[axis] % device_count()
+    missing, axis = -x.shape[axis] % device_count(), axis % x.ndim
     return jnp.pad(x, [(0, missing * (each == axis)) for each in range(x.ndim)]) if missing else x
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxda.linalg.batching import unbatched
 from jaxda.linalg.branching import replace_if
-from jaxda.linalg.roots import inverse_root
+from jaxda.linalg.roots import inverse_root, root_log_determinant
 from jaxda.linalg.sharding import device_count, map_split, padded, split
 
 _BLOCK_NUMBERS = 50_000
@@ -55,8 +55,8 @@ def thin_svd(s: Array) -> tuple[Array, Array, Array]:
 def _by_products(gram: Array, pull: Array) -> Transform:
     a = jnp.eye(len(gram), dtype=gram.dtype) + gram
     root = inverse_root(a, 1 + jnp.sqrt(jnp.vdot(gram, gram)))
-    pivots = jnp.diag(unbatched(partial(lax.linalg.cholesky, symmetrize_input=False), a))
-    return Transform(root @ (root @ pull), root, 2 * jnp.sum(jnp.log(pivots)))
+    lower = unbatched(partial(lax.linalg.cholesky, symmetrize_input=False), a)
+    return Transform(root @ (root @ pull), root, root_log_determinant(lower))
 
 
 def _by_singular_values(s: Array, d: Array, finite: Array) -> Transform:

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxda.core.arrays import finite, floats
+from jaxda.core.arrays import finite, floats, one_number
 from jaxda.errors import InputError
 from jaxda.models import lorenz96_step
 from jaxda.models.base import Model
@@ -27,9 +27,9 @@ class Lorenz63(Model):
         beta: ArrayLike = 8 / 3,
         dt: float = 0.01,
     ) -> None:
-        self.sigma = _one_number(sigma, "sigma")
-        self.rho = _one_number(rho, "rho")
-        self.beta = _one_number(beta, "beta")
+        self.sigma = _constant(sigma, "sigma")
+        self.rho = _constant(rho, "rho")
+        self.beta = _constant(beta, "beta")
         self.dt = time_step(dt)
 
     def tendency(self, state: Float[Array, "3"]) -> Float[Array, "3"]:
@@ -75,8 +75,6 @@ class Lorenz96(Model):
         return floats(state), forcing.squeeze()
 
 
-def _one_number(value: ArrayLike, name: str) -> Array:
+def _constant(value: ArrayLike, name: str) -> Array:
     number = finite(value, name)
-    if number.size != 1:
-        raise InputError(f"`{name}` must be one number, but has shape {number.shape}.")
-    return number.reshape(())
+    return one_number(number.reshape(()) if number.size == 1 else number, name)

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxda.core.arrays import finite, floats, non_negative, positive_number, whole_number
+from jaxda.core.arrays import (
+    finite,
+    floats,
+    non_negative,
+    one_number,
+    positive_number,
+    whole_number,
+)
 from jaxda.core.places import Grid, grid_shape, per_axis
 from jaxda.errors import InputError
 from jaxda.linalg.fourier import to_field, to_spectrum
@@ -77,8 +84,7 @@ class Vorticity(Model):
         self.drag = non_negative(drag, "drag")
         self.hyperviscosity = non_negative(hyperviscosity, "hyperviscosity")
         for name in ("beta", "drag", "hyperviscosity"):
-            if given := getattr(self, name).shape:
-                raise InputError(f"`{name}` must be one number, but has shape {given}.")
+            one_number(getattr(self, name), name)
         self.hyperviscosity_order = whole_number(hyperviscosity_order, "hyperviscosity_order", 1)
         self.deformation_radius = (
             None

@@ -12,10 +12,11 @@ from jaxda.core.batch import Batch
 from jaxda.core.covariance.base import Covariance
 from jaxda.core.covariance.matrices import LowRank
 from jaxda.core.method import Report
-from jaxda.core.status import Code, first_code, not_finite
-from jaxda.linalg.roots import safe_sqrt, semidefinite_cholesky
+from jaxda.core.status import cycle_code
+from jaxda.linalg.loops import map_in_chunks
+from jaxda.linalg.roots import root_log_determinant, safe_sqrt, semidefinite_cholesky
 from jaxda.linalg.transform import ensemble_transform
-from jaxda.sequential.projection import Projection, map_in_chunks
+from jaxda.sequential.projection import Projection
 
 _ROWS_AT_ONCE = 512
 _MOST_COLUMNS_ALWAYS_STATE_SPACE = 256
@@ -70,7 +71,7 @@ def factorise_innovations(hbh: Array, r: Array, d: Array) -> tuple[Float[Array, 
     root, _ = semidefinite_cholesky(hbh + r)
     white = solve_triangular(root, d, lower=True)
     dfs = jnp.trace(cho_solve((root, True), hbh))
-    return root, Fit(white @ white, 2 * jnp.sum(jnp.log(jnp.diag(root))), dfs)
+    return root, Fit(white @ white, root_log_determinant(root), dfs)
 
 
 class Reduced(Covariance):
@@ -123,14 +124,8 @@ def whiten_columns(r: Covariance, matrix: Float[Array, "p m"]) -> Float[Array, "
 def report_analysis(batch: Batch, fields: dict[str, Array], predicted: Array, fit: Fit) -> Report:
     """A cycle's report, given H(xᶠ)."""
     log_likelihood = batch.log_density(fit.misfit, fit.log_determinant)
-    code = first_code(
-        (not_finite(fields["forecast_mean"]), Code.FORECAST_NOT_FINITE),
-        (not_finite(predicted), Code.OPERATOR_NOT_FINITE),
-        (
-            not_finite(fields["mean"] + fields["std"]) | jnp.isnan(log_likelihood),
-            Code.ANALYSIS_NOT_FINITE,
-        ),
-    )
+    analysis = fields["mean"] + fields["std"]
+    code = cycle_code(fields["forecast_mean"], predicted, analysis, log_likelihood)
     count = jnp.sum(batch.present)
     diagnostics = {"chi_squared": fit.misfit, "observations": count, "dfs": fit.dfs}
     return Report(fields, log_likelihood, code, diagnostics)

@@ -7,6 +7,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxda.linalg.roots import root_log_determinant
+
 
 class BandedRoot(NamedTuple):
     """A lower-triangular L: its diagonal blocks, and the block to the left of each."""
@@ -47,4 +49,4 @@ class BandedRoot(NamedTuple):
 
     def log_determinant(self) -> Float[Array, ""]:
         """ln|LLᵀ|."""
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(self.diagonal, axis1=1, axis2=2)))
+        return root_log_determinant(self.diagonal)

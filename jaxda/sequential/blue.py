@@ -17,7 +17,7 @@ from jaxda.core.covariance.base import Covariance
 from jaxda.core.covariance.matrices import Dense, LowRank
 from jaxda.core.observations import Observations
 from jaxda.core.state import Layout, State
-from jaxda.core.status import Code, Status, enforce, first_code, not_finite
+from jaxda.core.status import Code, enforce, first_code, not_finite, status_of
 from jaxda.errors import InputError
 from jaxda.sequential.analysis import (
     dense_root,
@@ -92,7 +92,7 @@ def blue(
         elif form is None and suits_state_space(background.covariance, y.size):
             form = "state"
         estimate, code = _update(background, instrument, cross, form == "state")
-    return enforce(Status.of(code[None]), np.zeros(1), estimate)
+    return enforce(status_of(code[None]), np.zeros(1), estimate)
 
 
 def _multiply(matrix: Array, state: State) -> Array:

@@ -15,19 +15,21 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxda.core import platform
 from jaxda.core.batch import Batch
 from jaxda.core.covariance.base import mask_matrix
-from jaxda.core.locations import Placement
+from jaxda.core.locations import Placement, first_slots, in_groups
 from jaxda.core.neighbours import (
+    REACH_SLACK,
     Period,
     compact_order,
     find_neighbours,
     periodic_tree,
     stack_tables,
 )
+from jaxda.core.networks import Network, search_space
 from jaxda.core.places import squared_distance
 from jaxda.core.tapers import Cutoff
-from jaxda.core.tiling import Network, search_space
+from jaxda.linalg.loops import map_in_chunks
 from jaxda.linalg.roots import semidefinite_cholesky
-from jaxda.sequential.projection import Projection, map_in_chunks
+from jaxda.sequential.projection import Projection
 
 _NUMBERS_AT_ONCE = 200_000
 
@@ -62,9 +64,8 @@ def make_boxes(
     )
     size = min(size, len(coordinates))
     order = compact_order(coordinates, size)
-    members = np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
+    members = in_groups(order, size)
     places, rows = coordinates[members], rows[members].reshape(len(members), -1)
-    numbered, slots = np.unique(np.concatenate([rows.ravel(), global_rows]), return_index=True)
 
     real, known_places = ~np.isnan(targets[..., 0]), np.nan_to_num(targets)
     distance, nearest = periodic_tree(coordinates[order], period).query(known_places)
@@ -72,9 +73,9 @@ def make_boxes(
     if reach < math.inf:
         candidates = stack_tables([find_neighbours(places, t, period, reach) for t in targets])
     # NumPy arrays, since a remembered result must belong to no trace, device or precision.
-    state = (places, np.maximum(rows, 0), global_rows, slots[numbered >= 0])
+    state = (places, np.maximum(rows, 0), global_rows, first_slots(rows, global_rows))
     found = (known_places, candidates, nearest // size, np.array(reach))
-    stray = int(np.sum(real & (distance > reach * (1 + 1e-4))))
+    stray = int(np.sum(real & (distance > reach * REACH_SLACK)))
     return Boxes(*state, *found, period), stray  # type: ignore[arg-type]
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxda.core.arrays import optional_count
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.keys import Keys
 from jaxda.core.method import Method, Report
@@ -17,7 +18,6 @@ from jaxda.errors import InputError
 from jaxda.linalg.sharding import split
 from jaxda.sequential.cloud import Cloud, Past
 from jaxda.sequential.ensemble_filter import Carry, EnsembleFilter, Workspace
-from jaxda.sequential.ensemble_method import optional_count
 from jaxda.sequential.etkf import ETKF
 from jaxda.sequential.letkf import LETKF
 from jaxda.sequential.seek import SEEK

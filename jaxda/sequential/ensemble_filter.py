@@ -12,9 +12,10 @@ from jaxda.core.batch import Batch
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.keys import Keys
 from jaxda.core.method import Report
+from jaxda.core.neighbours import REACH_SLACK
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
-from jaxda.core.status import Code, first_code
+from jaxda.core.status import Code, cycle_code, first_code
 from jaxda.core.system import System
 from jaxda.core.tapers import Taper
 from jaxda.core.tiling import make_tiling
@@ -26,7 +27,7 @@ from jaxda.sequential.adaptive.settings import Adaptive
 from jaxda.sequential.cloud import Cloud, Past
 from jaxda.sequential.ensemble_method import CycleKeys, EnsembleMethod, Noise
 from jaxda.sequential.forecast import forecast_members
-from jaxda.sequential.innovations import Innovations, cycle_code
+from jaxda.sequential.innovations import Innovations
 
 
 class Workspace(NamedTuple):
@@ -180,7 +181,7 @@ class EnsembleFilter(EnsembleMethod):
         fields = self.describe(dynamics, analysis) | self.describe(dynamics, prior, "forecast_")
         code = cycle_code(forecast.mean, observed.mean, analysis.mean, log_likelihood)
         if self.localization is not None:
-            too_wide = self.localization.support > workspace.neighbours.reach * (1 + 1e-4)
+            too_wide = self.localization.support > workspace.neighbours.reach * REACH_SLACK
             code = first_code((too_wide, Code.BEYOND_REACH), otherwise=code)
         report = Report(fields, log_likelihood, code, statistics | diagnostics)
         return Carry(self.store(system, analysis), evidence), report, past

@@ -8,7 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxda.core.arrays import known, non_negative, positive_number, whole_number
+from jaxda.core.arrays import (
+    fraction,
+    optional_count,
+    positive_number,
+)
 from jaxda.core.batch import Batch
 from jaxda.core.beliefs import Ensemble
 from jaxda.core.covariance.base import Covariance
@@ -22,19 +26,6 @@ from jaxda.linalg.sharding import map_rows, split
 from jaxda.sequential.cloud import Cloud
 from jaxda.sequential.forecast import Perturbations, as_perturbations, fit_perturbations
 from jaxda.sequential.sampling import draw_errors, draw_members, draw_rotation
-
-
-def optional_count(value: Any, name: str, least: int) -> int | None:
-    """None, or a whole number of at least `least`."""
-    return None if value is None else whole_number(value, name, least)
-
-
-def fraction(value: Any, name: str) -> Array:
-    """One number from 0 to 1."""
-    array = non_negative(value, name)
-    if array.ndim or ((number := known(value)) is not None and number > 1):
-        raise InputError(f"`{name}` must be one number from 0 to 1, not {value!r:.60}.")
-    return array
 
 
 def _relaxation(value: Any, name: str) -> Array | None:

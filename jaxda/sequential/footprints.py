@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.core.locations import Placement
 from jaxda.core.neighbours import Period, find_neighbours, most_neighbours, stack_tables
+from jaxda.core.networks import Network, search_input, search_space
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.tapers import Taper
-from jaxda.core.tiling import Network, search_input, search_space
 
 _SHARE_WORTH_A_TABLE = 0.25
 

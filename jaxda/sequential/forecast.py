@@ -9,7 +9,8 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.covariance.base import Covariance
-from jaxda.core.covariance.matrices import Diagonal
+from jaxda.core.covariance.composite import fit_covariance
+from jaxda.core.covariance.matrices import as_covariance
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
@@ -27,10 +28,7 @@ def as_perturbations(given: Any) -> Perturbations:
             "`perturbed_parameters` must map the names of the model's fields to standard "
             f"deviations or covariances, not {given!r:.60}."
         )
-    return {
-        name: spread if isinstance(spread, Covariance) else Diagonal(std=spread)
-        for name, spread in given.items()
-    }
+    return {name: as_covariance(each) for name, each in given.items()}
 
 
 def fit_perturbations(perturbations: Perturbations, model: Any) -> Perturbations:
@@ -47,7 +45,8 @@ def fit_perturbations(perturbations: Perturbations, model: Any) -> Perturbations
                 f"`perturbed_parameters` names {name!r}, which is not a field of numbers of the "
                 "model. The model must be an Equinox module, and the field must not be static."
             )
-        fitted[name] = covariance.fit(Layout.of(value), f"perturbed_parameters[{name!r}]")
+        label = f"perturbed_parameters[{name!r}]"
+        fitted[name] = fit_covariance(covariance, Layout.of(value), label)
     return fitted
 
 

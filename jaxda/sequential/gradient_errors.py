@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jaxda.core.arrays import HostArray, floats, non_negative, positive_number
+from jaxda.core.arrays import HostArray, floats, non_negative, one_number, positive_number
 from jaxda.core.covariance.base import Covariance
 from jaxda.core.neighbours import adjacent_pairs
 from jaxda.core.places import Points, require_points, squared_distance
@@ -38,9 +38,7 @@ class GradientAugmented(Covariance):
 
     def __init__(self, places: Points, *, std: ArrayLike, length: ArrayLike) -> None:
         self.std = positive_number(std, "std")
-        self.length = non_negative(length, "length")
-        if self.length.ndim:
-            raise InputError(f"`length` must be one number, but has shape {self.length.shape}.")
+        self.length = one_number(non_negative(length, "length"), "length")
         x, size = require_points(places, "places").coordinates, len(places)
         first, second = adjacent_pairs(x, places.period).T
         spacing = np.sqrt(squared_distance(x[first], x[second], places.period))

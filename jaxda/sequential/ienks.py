@@ -19,6 +19,7 @@ from jaxda.core.keys import Keys
 from jaxda.core.method import Report
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
+from jaxda.core.status import cycle_code
 from jaxda.core.system import System
 from jaxda.core.timeline import Timeline
 from jaxda.errors import JaxdaWarning
@@ -31,7 +32,7 @@ from jaxda.sequential.enks import close_window
 from jaxda.sequential.ensemble_method import CycleKeys, EnsembleMethod, Noise
 from jaxda.sequential.etkf import departure_matrix
 from jaxda.sequential.forecast import forecast_members
-from jaxda.sequential.innovations import Innovations, cycle_code
+from jaxda.sequential.innovations import Innovations
 
 _MOST_ELONGATION = 10.0
 

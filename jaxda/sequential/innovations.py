@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.batch import Batch
-from jaxda.core.status import Code, first_code, not_finite
 from jaxda.linalg.sharding import map_rows, resplit
 from jaxda.linalg.transform import Transform, ensemble_transform
 from jaxda.sequential.cloud import Cloud
@@ -62,12 +61,3 @@ class Innovations(NamedTuple):
             "chi_squared": self.white @ after.white,
             "dfs": jnp.sum(jnp.ones(after.s.shape[1]) @ after.s.T**2),
         }
-
-
-def cycle_code(forecast: Array, observed: Array, analysis: Array, log_likelihood: Array) -> Array:
-    """The first stage of a cycle that went wrong, if any did."""
-    return first_code(
-        (not_finite(forecast), Code.FORECAST_NOT_FINITE),
-        (not_finite(observed), Code.OPERATOR_NOT_FINITE),
-        (not_finite(analysis) | jnp.isnan(log_likelihood), Code.ANALYSIS_NOT_FINITE),
-    )

@@ -19,7 +19,7 @@ from jaxda.core.places import squared_distance
 from jaxda.core.tapers import Taper
 from jaxda.core.tiling import Tiling
 from jaxda.linalg.batching import unbatched
-from jaxda.linalg.roots import safe_sqrt
+from jaxda.linalg.roots import root_log_determinant, safe_sqrt
 from jaxda.linalg.sharding import map_split, resplit, split
 
 
@@ -112,7 +112,7 @@ def whiten_locally(chunk: Chunk) -> tuple[Float[Array, "t P U k"], Float[Array, 
 
     def place(tapered: Array, used: Array, block: Array) -> tuple[Array, Array]:
         root = jnp.linalg.cholesky(mask_matrix(block, used))
-        return solve_triangular(root, tapered, lower=True), 2 * jnp.sum(jnp.log(jnp.diag(root)))
+        return solve_triangular(root, tapered, lower=True), root_log_determinant(root)
 
     blocks = jax.vmap(error.submatrix)(near)
     return jax.vmap(jax.vmap(partial(unbatched, place), in_axes=(0, 0, None)))(

@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxda.core.arrays import whole_number
-from jaxda.core.batch import Batch
-from jaxda.core.beliefs import Ensemble, Gaussian
+from jaxda.core.arrays import optional_count, whole_number
+from jaxda.core.batch import Batch, normal_log_density
+from jaxda.core.beliefs import STATIC_COVARIANCE, Gaussian, static_covariance
 from jaxda.core.covariance.base import Covariance
 from jaxda.core.covariance.matrices import Diagonal
 from jaxda.core.keys import Keys
 from jaxda.core.method import Method, Report
+from jaxda.core.neighbours import REACH_SLACK
+from jaxda.core.networks import search_input
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.status import Code, first_code
 from jaxda.core.system import System
 from jaxda.core.tapers import Cutoff
-from jaxda.core.tiling import search_input
 from jaxda.errors import InputError, JaxdaWarning
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.sequential.analysis import (
@@ -69,7 +70,7 @@ class OptimalInterpolation(Method):
         self, *, radius: ArrayLike | None = None, nearest: int | None = None, box: int | None = None
     ) -> None:
         self.selection = None if radius is None else Cutoff(radius)
-        self.nearest = None if nearest is None else whole_number(nearest, "nearest", 1)
+        self.nearest = optional_count(nearest, "nearest", 1)
         if box is not None and radius is None and nearest is None:
             raise InputError("`box` needs a `radius` or `nearest`, to select observations by.")
         # A box should be small beside the area from which it selects.
@@ -80,7 +81,7 @@ class OptimalInterpolation(Method):
         instruments = zip(problem.instruments.values(), schedule.rows, strict=True)
         p = sum(each.values.shape[1] * rows.shape[1] for each, rows in instruments)
         if self.selection is None and self.nearest is None:
-            b = _static_covariance(problem.background)
+            b = static_covariance(problem.background)
             entries = max(p, b.size) * b.noise_size if suits_state_space(b, p) else p * p
             if entries > _MOST_ENTRIES:
                 raise InputError(
@@ -105,7 +106,7 @@ class OptimalInterpolation(Method):
         return boxes
 
     def start(self, system: System, prepared: Any, key: PRNGKeyArray) -> tuple[Workspace, Any]:
-        b, batch = _static_covariance(system.background), system.batch(jnp.array(0))
+        b, batch = static_covariance(system.background), system.batch(jnp.array(0))
         state_space = prepared is None and suits_state_space(b, len(batch.values))
         workspace = Workspace(b, prepared, dense_root(b.factorise()) if state_space else None)
         x = system.layout.flatten(system.background.mean)
@@ -119,7 +120,7 @@ class OptimalInterpolation(Method):
         return self._analyse(system, workspace, system.batch(cycle), forecast)
 
     def finish(self, system: System, workspace: Workspace, carry: Any) -> Gaussian:
-        memory = {"static_covariance": workspace.b}
+        memory = {STATIC_COVARIANCE: workspace.b}
         return Gaussian(system.layout.unflatten(carry[0]), carry[1], memory=memory)
 
     def _analyse(
@@ -153,23 +154,17 @@ class OptimalInterpolation(Method):
             variances = Diagonal(variance=jnp.maximum(b.diagonal() - local.explained, 0.0))
             fit = Fit(local.misfit, jnp.zeros(()), local.dfs)
             carry, report = conclude(Analysis(local.increment, variances, fit), predicted)
-            constant = local.scored.astype(float) * math.log(2 * math.pi)
+            terms = local.misfit + local.log_determinant
             counts = {"observations": local.scored, "unselected": unselected}
             report = report._replace(
-                log_likelihood=-(local.misfit + local.log_determinant + constant) / 2,
+                log_likelihood=normal_log_density(terms, local.scored),
                 diagnostics=report.diagnostics | counts,
             )
             if self.selection is not None:
-                too_far = self.selection.support > boxes.reach * (1 + 1e-4)
+                too_far = self.selection.support > boxes.reach * REACH_SLACK
         code = first_code(
             ((report.code == 0) & ~projection.complete, Code.OPERATOR_TOO_WIDE),
             (too_far, Code.BEYOND_REACH),
             otherwise=report.code,
         )
         return carry, report._replace(code=code)
-
-
-def _static_covariance(background: Gaussian | Ensemble) -> Covariance:
-    """The B of the run that this one continues, if it continues one."""
-    remembered = background.memory.get("static_covariance")
-    return background.covariance if remembered is None else remembered

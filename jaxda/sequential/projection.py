@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,6 +14,7 @@ from jaxda.core.covariance.base import Covariance, Factorised
 from jaxda.core.covariance.composite import Blocks, Sum
 from jaxda.core.covariance.kernels import Matern, SquaredExponential
 from jaxda.core.covariance.matrices import Dense
+from jaxda.linalg.loops import map_in_chunks, sum_terms
 
 _MOST_TABLE_ENTRIES = 10_000_000
 _STENCIL_ENTRIES = 2_000_000
@@ -88,7 +87,7 @@ class Stencils(eqx.Module):
             piece = _off_diagonal(self.b, rows, self.columns[slot, near])
             return piece * self.weights[slot, near][None, :]
 
-        return _sum_terms(term, self.width, len(self.columns))
+        return sum_terms(term, self.width, len(self.columns))
 
     def between(self, near: Array | None = None) -> Float[Array, "U U"]:
         near = self._chosen(near)
@@ -96,7 +95,7 @@ class Stencils(eqx.Module):
         def term(slot: Array) -> Array:
             return self.weights[slot, near][:, None] * self.cross(self.columns[slot, near], near)
 
-        return _sum_terms(term, self.width, len(self.columns))
+        return sum_terms(term, self.width, len(self.columns))
 
     def _chosen(self, near: Array | None) -> Array:
         return jnp.arange(self.columns.shape[1]) if near is None else near
@@ -118,42 +117,6 @@ def project(
     if p * max(len(x), p) <= _MOST_TABLE_ENTRIES:
         return predicted, Tables.of(b, jax.vmap(jacobian_row)(jnp.arange(p)))
     return predicted, Stencils.of(b, jacobian_row, p)
-
-
-def map_in_chunks(work: Callable[[Array], Any], items: Array, most: int) -> Any:
-    """`work(items)`, computed for at most `most` items at a time."""
-    if len(items) <= most:
-        return work(items)
-    results = lax.map(jax.checkpoint(work), _in_chunks(items, most))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(items)], results)
-
-
-def _in_chunks(items: Array, most: int) -> Array:
-    """Equal chunks along a new leading axis, the last one filled up with its last item."""
-    count = math.ceil(len(items) / most)
-    index = jnp.minimum(jnp.arange(count * math.ceil(len(items) / count)), len(items) - 1)
-    return items[index.reshape(count, -1)]
-
-
-def _sum_terms(term: Callable[[Array], Array], count: Array, most: int) -> Array:
-    """The sum of the first `count` ≤ `most` terms, where all later terms are zero.
-
-    A loop of unknown length has no reverse derivative. This one has a fixed length, and skips
-    what lies past the end a group at a time.
-    """
-    count, group = unvmap_max(count), math.isqrt(most - 1) + 1
-    shape = jax.eval_shape(term, jnp.array(0))
-
-    def repeat(add: Callable[[Array, Array], Array], total: Array, indices: Array) -> Array:
-        def turn(total: Array, i: Array) -> tuple[Array, None]:
-            return lax.cond(i < jnp.minimum(count, most), add, lambda t, _: t, total, i), None
-
-        return lax.scan(jax.checkpoint(turn), total, indices)[0]
-
-    def add_group(total: Array, first: Array) -> Array:
-        return repeat(lambda total, i: total + term(i), total, first + jnp.arange(group))
-
-    return repeat(add_group, jnp.zeros(shape.shape), jnp.arange(0, most, group))
 
 
 def _non_zero(mask: Bool[Array, " n"], slots: int) -> tuple[Array, Array]:
@@ -198,7 +161,7 @@ def _apply_in_pieces(b: Covariance, h: Float[Array, "p n"]) -> Float[Array, "n p
             lambda rows: _off_diagonal(b, rows, columns) @ weights, jnp.arange(n), _PIECE
         )
 
-    return _sum_terms(term, -(-jnp.sum(seen) // _PIECE), math.ceil(n / _PIECE))
+    return sum_terms(term, -(-jnp.sum(seen) // _PIECE), math.ceil(n / _PIECE))
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxda.core.arrays import positive_number
+from jaxda.core.arrays import fraction, optional_count, positive_number
 from jaxda.core.batch import Batch
 from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.covariance.matrices import LowRank
@@ -19,7 +19,6 @@ from jaxda.core.system import System
 from jaxda.errors import InputError
 from jaxda.sequential.cloud import Cloud
 from jaxda.sequential.ensemble_filter import Carry, Workspace
-from jaxda.sequential.ensemble_method import fraction, optional_count
 from jaxda.sequential.etkf import TransformFilter
 from jaxda.sequential.low_rank import add_error, leading_modes
 from jaxda.sequential.sampling import centred_basis

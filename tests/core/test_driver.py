@@ -12,7 +12,7 @@ import pytest
 import jaxda
 from jaxda.core.free_run import free_run
 from jaxda.core.method import Method, Report
-from jaxda.core.status import Code, Status, first_code, not_finite
+from jaxda.core.status import Code, first_code, not_finite, status_of
 
 
 class Nudging(Method):
@@ -132,9 +132,9 @@ def test_a_traced_infinite_observation_is_caught():
 
 def test_the_worst_code_is_reported():
     advice, short, failure = Code.RANK_TOO_LOW, Code.STALLED, Code.ANALYSIS_NOT_FINITE
-    assert Status.of(jnp.array([advice, short, failure, failure])).cycle == 2
-    assert Status.of(jnp.array([0, advice, short])).cycle == 2
-    assert Status.of(jnp.array([0, advice]))
+    assert status_of(jnp.array([advice, short, failure, failure])).cycle == 2
+    assert status_of(jnp.array([0, advice, short])).cycle == 2
+    assert status_of(jnp.array([0, advice]))
 
 
 def test_a_method_that_ignores_correlation_in_time_says_so():

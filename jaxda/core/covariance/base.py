@@ -11,10 +11,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.arrays import known, non_negative, whole_number
-from jaxda.core.covariance.iterative import LARGEST_DIRECT, conjugate_gradients
+from jaxda.core.covariance.iterative import LARGEST_DIRECT, solve_iteratively
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
-from jaxda.linalg.roots import safe_sqrt, semidefinite_cholesky
+from jaxda.linalg.roots import root_log_determinant, safe_sqrt, semidefinite_cholesky
 from jaxda.linalg.sharding import map_rows, split
 
 _LARGEST_DENSE = 15_000
@@ -99,7 +99,7 @@ class Covariance(eqx.Module):
         """
         return factorise_matrix(mask_matrix(self.to_dense(), present))
 
-    def fit(self, layout: Layout, name: str) -> "Covariance":
+    def _fit(self, layout: Layout, name: str) -> "Covariance":
         """This covariance for a state of that layout, or an error that names the argument."""
         if self.size != layout.size:
             raise InputError(
@@ -112,7 +112,7 @@ class Covariance(eqx.Module):
         """`solve`, for a subclass that has no `whiten` of its own but a quick `apply`."""
         if self.size <= LARGEST_DIRECT:
             return self._dense_factors().solve(vector)
-        return conjugate_gradients(self.factorise().apply, self._preconditioner(), vector)
+        return solve_iteratively(self.factorise().apply, self._preconditioner(), vector)
 
     def _preconditioner(self) -> Callable[[Array], Array]:
         variances = self.diagonal()
@@ -232,7 +232,7 @@ class Factorised(Stored):
         return if_invertible(self.invertible, solve_triangular(self.root, vector, lower=True))
 
     def log_determinant(self) -> Array:
-        return jnp.where(self.invertible, 2 * jnp.sum(jnp.log(jnp.diag(self.root))), -jnp.inf)
+        return jnp.where(self.invertible, root_log_determinant(self.root), -jnp.inf)
 
     def restrict(self, present: Array) -> Covariance:
         masked = mask_matrix(self.matrix, present)

@@ -31,8 +31,8 @@ class Sum(Covariance):
         # A `Diagonal` of another size may yet broadcast against the state that it is fitted to.
         if not (_unsized(second) or isinstance(second, Diagonal)):
             layout = Layout.of(jax.ShapeDtypeStruct((second.size,), float))
-            if not isinstance(first, Diagonal) or first.is_one_number:
-                first = first.fit(layout, "each term of a sum")
+            if not isinstance(first, Diagonal) or first._is_one_number:
+                first = first._fit(layout, "each term of a sum")
         self.first, self.second = first, second
 
     @property
@@ -86,8 +86,8 @@ class Sum(Covariance):
             return super().restrict(present)
         return self.first.restrict(present) + LowRank(jnp.where(present[:, None], self._root(), 0))
 
-    def fit(self, layout: Layout, name: str) -> Covariance:
-        return self.first.fit(layout, name) + self.second.fit(layout, name)
+    def _fit(self, layout: Layout, name: str) -> Covariance:
+        return self.first._fit(layout, name) + self.second._fit(layout, name)
 
     def _scale(self, factor: Array) -> Covariance:
         return Sum(self.first._scale(factor), self.second._scale(factor))
@@ -109,7 +109,7 @@ def _unsized(covariance: Covariance) -> bool:
     if isinstance(covariance, Sum):
         return _unsized(covariance.second)
     return isinstance(covariance, Diagonal) and (
-        covariance.is_one_number or not isinstance(covariance.std, jax.Array)
+        covariance._is_one_number or not isinstance(covariance.std, jax.Array)
     )
 
 
@@ -248,5 +248,5 @@ def fit_covariance(given: Any, layout: Layout, name: str) -> Covariance:
                 f"one for each field of the state, but holds {type(part).__name__}."
             )
     return join(
-        [block.fit(part, label) for label, block, part in layout.match(given, is_part, name)]
+        [block._fit(part, label) for label, block, part in layout.match(given, is_part, name)]
     )

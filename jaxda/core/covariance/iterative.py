@@ -1,22 +1,20 @@
 """C⁻¹v from products with C, for large covariances whose inverse has no structure."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
+from jaxda.linalg.krylov import Operator
+
 LARGEST_DIRECT = 4096
 """The size up to which a solve factorises the matrix instead."""
 
 _MOST_ITERATIONS = 5000
 
-Operator = Callable[[Array], Array]
 
-
-def conjugate_gradients(
+def solve_iteratively(
     apply: Operator, precondition: Operator, vector: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """The solution, to a relative residual of 1e-8 (3e-4 in float32), or else an error."""

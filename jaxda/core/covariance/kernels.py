@@ -130,14 +130,14 @@ class _Kernel(Covariance):
         ]
         return Scaled(self.std, functools.reduce(Kronecker, factors))
 
-    def fit(self, layout: Layout, name: str) -> Covariance:
+    def _fit(self, layout: Layout, name: str) -> Covariance:
         shape = layout.shapes[0]
         if self.grid and shape != self.grid.shape and sorted(shape) == sorted(self.grid.shape):
             raise InputError(
                 f"`{name}` is on a grid of shape {self.grid.shape}, but the field has its axes in "
                 f"another order: {shape}."
             )
-        return super().fit(layout, name)
+        return super()._fit(layout, name)
 
     def _scale(self, factor: Array) -> Covariance:
         return eqx.tree_at(lambda kernel: kernel.std, self, factor * self.std)

@@ -36,17 +36,17 @@ class Diagonal(Covariance):
         return jax.tree.map(jnp.square, self.std)
 
     @property
-    def is_one_number(self) -> bool:
+    def _is_one_number(self) -> bool:
         return isinstance(self.std, jax.Array) and self.std.ndim == 0
 
     @property
     def size(self) -> int:
-        if self.is_one_number:
+        if self._is_one_number:
             raise InputError("A `Diagonal` of one number has no size of its own: give an array.")
         return Layout.of(self.std).size
 
     def _flat(self) -> Array:
-        return self.std if self.is_one_number else Layout.of(self.std).flatten(self.std)
+        return self.std if self._is_one_number else Layout.of(self.std).flatten(self.std)
 
     def diagonal(self) -> Array:
         return (self._flat() ** 2).reshape(self.size)
@@ -75,9 +75,11 @@ class Diagonal(Covariance):
     def restrict(self, present: Array) -> Covariance:
         return self._with_std(jnp.where(present, self._flat(), 1.0))
 
-    def fit(self, layout: Layout, name: str) -> Covariance:
+    def _fit(self, layout: Layout, name: str) -> Covariance:
         parts = layout.match(self.std, lambda _: False, f"{name}.std")
-        return self._with_std(jnp.concatenate([part.spread(s, label) for label, s, part in parts]))
+        return self._with_std(
+            jnp.concatenate([part.broadcast(s, label) for label, s, part in parts])
+        )
 
     def _scale(self, factor: Array) -> Covariance:
         return self._with_std(jax.tree.map(lambda std: factor * std, self.std))
@@ -85,9 +87,9 @@ class Diagonal(Covariance):
     def __add__(self, other: Covariance) -> Covariance:
         if not isinstance(other, Diagonal):
             return super().__add__(other)
-        if other.is_one_number:
+        if other._is_one_number:
             return Diagonal(variance=jax.tree.map(lambda v: v + other.variance, self.variance))
-        if self.is_one_number:
+        if self._is_one_number:
             return other + self
         if Layout.of(self.std) == Layout.of(other.std):
             return Diagonal(variance=jax.tree.map(jnp.add, self.variance, other.variance))
@@ -95,6 +97,11 @@ class Diagonal(Covariance):
 
     def _with_std(self, std: Any) -> "Diagonal":
         return eqx.tree_at(lambda covariance: covariance.std, self, std)
+
+
+def as_covariance(given: Any) -> Covariance:
+    """A covariance as it is, and anything else as the standard deviations of independent errors."""
+    return given if isinstance(given, Covariance) else Diagonal(std=given)
 
 
 class Dense(Stored):

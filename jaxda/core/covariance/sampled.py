@@ -20,8 +20,7 @@ from jaxda.linalg.roots import safe_sqrt
 def _anomalies(states: State | Ensemble) -> tuple[Float[Array, "N n"], Layout]:
     """X, with XᵀX the sample covariance."""
     ensemble = states if isinstance(states, Ensemble) else Ensemble(states)
-    flat = ensemble.layout.flatten(ensemble.members)
-    return (flat - flat.mean(axis=0, keepdims=True)) / (len(flat) - 1) ** 0.5, ensemble.layout
+    return ensemble.covariance.root.T, ensemble.layout
 
 
 def climatology(states: State | Ensemble, *, rank: int | None = None) -> Covariance:
@@ -86,7 +85,7 @@ class LocalizedEnsemble(Covariance):
                 f"`correlation` is between {correlation.size} places, which does not fit "
                 f"{layout}. The leading axes of each field must hold one entry a place."
             ) from None
-        correlation.fit(_places_of(layout, correlation.size), "correlation")
+        correlation._fit(_places_of(layout, correlation.size), "correlation")
         self.runs = tuple((places is None, size) for places, size in placement)
 
     @property

@@ -26,7 +26,7 @@ from jaxda.sequential.adaptive.evidence import (
     profile,
 )
 from jaxda.sequential.adaptive.posterior import posterior, squared_weights
-from jaxda.sequential.adaptive.settings import PARAMETERS, Adaptive
+from jaxda.sequential.adaptive.settings import PARAMETERS, Adaptive, make_prior
 from jaxda.sequential.cloud import Cloud
 from jaxda.sequential.innovations import Innovations
 from jaxda.sequential.local import Chunk, map_chunks, whiten_locally
@@ -118,7 +118,7 @@ class Estimator(eqx.Module):
             analyses = counts[0]
             misfit, log_determinant = (table[:, :, 0].swapaxes(0, 1) for table in each[:2])
             new = Evidence(misfit, log_determinant, each.observations[0])
-        forgetting, prior = self.settings.forgetting, self.settings.prior(self.deflate)
+        forgetting, prior = self.settings.forgetting, make_prior(self.settings, self.deflate)
         evidence = jax.tree.map(lambda old, new: forgetting * old + new, evidence, new)
         mode, std = map_rows(eqx.Partial(posterior, prior=prior, lengths=self.lengths), evidence)
         limits = prior.lower[None], prior.upper[None]

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.linalg.chebyshev import chebyshev_nodes, chebyshev_transform
 from jaxda.linalg.transform import thin_svd
 
 LARGEST_LOG_SCALE = math.log(1000.0)
@@ -29,19 +29,13 @@ class Nodes(NamedTuple):
     extent: float
 
     @property
-    def _angles(self) -> np.ndarray:
-        return np.pi * (np.arange(self.size) + 0.5) / self.size
-
-    @property
     def values(self) -> Float[Array, " size"]:
-        return jnp.asarray(self.extent * np.cos(self._angles), dtype=float)
+        return jnp.asarray(self.extent * chebyshev_nodes(self.size), dtype=float)
 
     @property
     def to_series(self) -> Float[Array, "size size"]:
         """The matrix from values at the nodes to the coefficients of `polynomials`."""
-        cosines = np.cos(np.outer(np.arange(self.size), self._angles)) * 2 / self.size
-        cosines[0] /= 2
-        return jnp.asarray(cosines, dtype=float)
+        return jnp.asarray(chebyshev_transform(self.size), dtype=float)
 
     def polynomials(self, x: Float[Array, ""]) -> Float[Array, " size"]:
         return jnp.cos(jnp.arange(self.size, dtype=float) * jnp.arccos(x / self.extent))

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxda.core.arrays import positive_number
+from jaxda.core.arrays import fraction, positive_number
 from jaxda.errors import InputError
 from jaxda.sequential.adaptive.evidence import LARGEST_LOG_LENGTH, LARGEST_LOG_SCALE
 from jaxda.sequential.adaptive.posterior import Prior
-from jaxda.sequential.ensemble_method import fraction
 
 PARAMETERS = ("forecast_scale", "error_scale", "correlation_length")
 
@@ -65,9 +64,11 @@ class Adaptive(eqx.Module):
         self.deflate = None if deflate is None else bool(deflate)
         self.local = None if local is None else bool(local)
 
-    def prior(self, deflate: bool) -> Prior:
-        stds = [self.prior_std.get(name) for name in PARAMETERS]
-        precision = jnp.array([0.0 if std is None else std**-2 for std in stds], dtype=float)
-        free = jnp.array([name in self.estimate for name in PARAMETERS])
-        upper = jnp.where(free, jnp.array([*2 * [LARGEST_LOG_SCALE], LARGEST_LOG_LENGTH]), 0.0)
-        return Prior(precision, -upper if deflate else (-upper).at[0].set(0.0), upper)
+
+def make_prior(settings: Adaptive, deflate: bool) -> Prior:
+    """The prior on the logarithms, in which those that are not estimated are fixed at zero."""
+    stds = [settings.prior_std.get(name) for name in PARAMETERS]
+    precision = jnp.array([0.0 if std is None else std**-2 for std in stds], dtype=float)
+    free = jnp.array([name in settings.estimate for name in PARAMETERS])
+    upper = jnp.where(free, jnp.array([*2 * [LARGEST_LOG_SCALE], LARGEST_LOG_LENGTH]), 0.0)
+    return Prior(precision, -upper if deflate else (-upper).at[0].set(0.0), upper)

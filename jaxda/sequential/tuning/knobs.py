@@ -15,7 +15,6 @@ from jaxda.core.arrays import floats
 from jaxda.core.beliefs import Gaussian
 from jaxda.core.covariance.base import Covariance
 from jaxda.core.method import Method
-from jaxda.core.observations import Observations
 from jaxda.core.problem import Problem
 from jaxda.core.tapers import Taper
 from jaxda.errors import InputError
@@ -54,10 +53,7 @@ class Knob:
         """What it changes."""
         if self.name != "observation_error":
             return functools.reduce(_child, self.path, setup)
-        observations = jax.tree.leaves(
-            setup.problem.observations, lambda node: isinstance(node, Observations)
-        )
-        return [each.error for each in observations]
+        return [each.error for each in setup.problem.instruments.values()]
 
     def origin(self, setup: Setup) -> np.ndarray:
         return np.zeros(() if self.scale in ("factor", "width") else np.shape(self.part(setup)))

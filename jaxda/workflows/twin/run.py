@@ -17,7 +17,7 @@ from jaxda.core.beliefs import Ensemble, Gaussian
 from jaxda.core.driver import assimilate
 from jaxda.core.free_run import free_run
 from jaxda.core.hosts import to_host
-from jaxda.core.mesh import choose_mesh, place
+from jaxda.core.mesh import choose_mesh, distribute
 from jaxda.core.method import Method
 from jaxda.core.problem import Problem
 from jaxda.core.state import Layout, State
@@ -152,7 +152,7 @@ def _run(
     begin = time.perf_counter()
     estimate: Any = quick_jit(_estimate) if brief else eqx.filter_jit(_estimate)
     mesh = choose_mesh(mesh, problem, method)
-    arguments = (*place((problem, method, key), mesh), mesh)
+    arguments = (*distribute((problem, method, key), mesh), mesh)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* do not divide")  # `choose_mesh` has said so
         compiled = estimate.lower(*arguments).compile()

@@ -1,0 +1,47 @@
+"""Compiled loops that bound the memory of a large `vmap` or sum, and have reverse derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax import lax
+from jaxtyping import Array
+
+
+def map_in_chunks(work: Callable[[Array], Any], items: Array, most: int) -> Any:
+    """`work(items)`, computed for at most `most` items at a time."""
+    if len(items) <= most:
+        return work(items)
+    results = lax.map(jax.checkpoint(work), _in_chunks(items, most))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(items)], results)
+
+
+def _in_chunks(items: Array, most: int) -> Array:
+    """Equal chunks along a new leading axis, the last one filled up with its last item."""
+    count = math.ceil(len(items) / most)
+    index = jnp.minimum(jnp.arange(count * math.ceil(len(items) / count)), len(items) - 1)
+    return items[index.reshape(count, -1)]
+
+
+def sum_terms(term: Callable[[Array], Array], count: Array, most: int) -> Array:
+    """The sum of the first `count` ≤ `most` terms, where all later terms are zero.
+
+    A loop of unknown length has no reverse derivative. This one has a fixed length, and skips
+    what lies past the end a group at a time.
+    """
+    count, group = unvmap_max(count), math.isqrt(most - 1) + 1
+    shape = jax.eval_shape(term, jnp.array(0))
+
+    def repeat(add: Callable[[Array, Array], Array], total: Array, indices: Array) -> Array:
+        def turn(total: Array, i: Array) -> tuple[Array, None]:
+            return lax.cond(i < jnp.minimum(count, most), add, lambda t, _: t, total, i), None
+
+        return lax.scan(jax.checkpoint(turn), total, indices)[0]
+
+    def add_group(total: Array, first: Array) -> Array:
+        return repeat(lambda total, i: total + term(i), total, first + jnp.arange(group))
+
+    return repeat(add_group, jnp.zeros(shape.shape), jnp.arange(0, most, group))
