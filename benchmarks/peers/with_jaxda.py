@@ -41,7 +41,7 @@ def letkf(twin: Twin) -> Run:
 
 
 def ienks(twin: Twin) -> Run:
-    limits = {"iterations": twin.iterations, "tolerance": twin.tolerance}
+    limits = {"max_iterations": twin.iterations, "tolerance": twin.tolerance}
     return _ensemble(twin, IEnKS, lag=twin.lag, smooth=False, **limits)
 
 

@@ -22,9 +22,12 @@ STATIC_COVARIANCE = "static_covariance"
 class Gaussian(eqx.Module):
     """A mean state and the covariance of its error.
 
-    Give one covariance for the whole state, or a pytree of them that mirrors it. The attribute
-    `covariance` is always one operator, on the flattened state. `memory` is what a method leaves in
-    `result.final` for its own continuation, such as its static B or its adaptive statistics.
+    Args:
+        mean: a state: any pytree of arrays.
+        covariance: one covariance for the whole state, or a pytree of them that mirrors it. The
+            attribute of this name is always one operator, on the flattened state.
+        memory: what a method left in `result.final` for its own continuation, such as its static B
+            or its adaptive statistics. Leave it out to start afresh.
     """
 
     mean: State
@@ -40,22 +43,31 @@ class Gaussian(eqx.Module):
 
     @property
     def layout(self) -> Layout:
+        """Where each field lies in the flat vector on which `covariance` acts."""
         return Layout.of(self.mean)
 
     @property
     def std(self) -> State:
+        """The standard deviations, like the state."""
         return self.layout.unflatten(safe_sqrt(self.covariance.diagonal()))
 
     def sample(self, key: PRNGKeyArray, members: int) -> "Ensemble":
-        """An ensemble of independent draws."""
+        """An ensemble of independent draws.
+
+        Args:
+            key: from `jax.random.key`.
+            members: how many to draw, at least 2.
+        """
         errors = self.covariance.sample(key, whole_number(members, "members", 2))
         return Ensemble(self.layout.unflatten(self.layout.flatten(self.mean)[None, :] + errors))
 
 
 class Ensemble(eqx.Module):
-    """A state whose every leaf has the members along its leading axis.
+    """A sample of states.
 
-    `memory` is as for `Gaussian`.
+    Args:
+        members: a state whose every leaf has the members, at least 2, along its leading axis.
+        memory: as for `Gaussian`.
     """
 
     members: State
@@ -75,6 +87,7 @@ class Ensemble(eqx.Module):
 
     @property
     def layout(self) -> Layout:
+        """Where each field lies in the flat vector on which `covariance` acts."""
         return Layout.of(self.members, leading=1)
 
     @property
@@ -84,10 +97,12 @@ class Ensemble(eqx.Module):
 
     @property
     def mean(self) -> State:
+        """The mean of the members, as one state."""
         return jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), self.members)
 
     @property
     def std(self) -> State:
+        """Their standard deviations, with the divisor N − 1."""
         return jax.tree.map(_spread, self.members)
 
     @property

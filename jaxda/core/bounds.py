@@ -13,9 +13,12 @@ from jaxda.errors import InputError
 
 
 class Bounds(eqx.Module):
-    """A `lower` and an `upper` limit, each one number or an array like the field.
+    """Limits on the numbers of a state.
 
     Give a `Problem` one for the whole state, or a dict of them for the fields that have limits.
+
+    Args:
+        lower, upper: one number, or an array like the field. None means no limit.
     """
 
     lower: Float[Array, "..."]
@@ -33,7 +36,7 @@ class Bounds(eqx.Module):
             raise InputError("`lower` must not exceed `upper`, and neither may be NaN.")
 
     def clip(self, x: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        """The nearest values within the limits. NaN stays NaN."""
+        """The values nearest to `x` within the limits. NaN stays NaN."""
         lower, upper = (jnp.broadcast_to(limit, x.shape) for limit in (self.lower, self.upper))
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 

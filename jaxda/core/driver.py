@@ -40,6 +40,8 @@ def assimilate(
     """Solve `problem` with `method`, as one compiled program that composes with JAX's transforms.
 
     Args:
+        problem: the model, the background and the observations.
+        method: a method such as `LETKF(...)` or `Var4D()`.
         key: needed if the method draws random numbers.
         keep: what to store at every analysis time, of "mean", "std", "forecast_mean",
             "forecast_std" and "members". The default is the first two. `result.final` is always
@@ -79,7 +81,18 @@ def analyse(
     locations: Any = None,
     key: PRNGKeyArray | None = None,
 ) -> Gaussian | Ensemble:
-    """One analysis by hand: the background, updated with all of `observations`."""
+    """One analysis by hand: the background, updated with all the observations.
+
+    Args:
+        background: the state before the analysis, with its uncertainty.
+        observations: one instrument, or a list or dict of several.
+        method: any method.
+        locations: the state's places, as for `Problem`. Needed only to localise.
+        key: needed if the method draws random numbers.
+
+    Returns:
+        An `Ensemble` from a method that has members, and otherwise a `Gaussian`.
+    """
     problem = Problem(background=background, observations=observations, locations=locations)
     return assimilate(problem, method, key=key, keep=()).final
 

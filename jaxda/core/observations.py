@@ -89,8 +89,13 @@ class Observations(eqx.Module):
     ) -> "Observations":
         """Observations one to a row, so that they may move and vary in number from time to time.
 
-        Every argument has one entry a row; `error` may also be one number. `operator(state,
-        inputs[k])` gives row k's value, for instance by interpolating to the position in `inputs`.
+        Args:
+            times, values: one entry a row. NaN means a missing value.
+            operator: `operator(state, inputs[k])` gives row k's value, for instance by
+                interpolating to the position in `inputs`.
+            inputs: a pytree of arrays with one entry a row.
+            error: a `Diagonal` of one number, or of one a row.
+            locations: one place a row. Needed only to localise.
         """
         column = numeric(values, "values")
         if column.ndim != 1:
@@ -103,6 +108,7 @@ class Observations(eqx.Module):
 
     @property
     def times(self) -> np.ndarray:
+        """The time of each row, in the order given."""
         return self._times.values
 
 

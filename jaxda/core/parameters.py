@@ -39,6 +39,7 @@ def with_parameters(
     it. Parameters are global: every observation updates them.
 
     Args:
+        problem: a problem with a `model`.
         std: for each parameter to estimate, its standard deviation or its covariance.
         mean: its first guess. The default is the model's own value.
         bounds: its limits.

@@ -17,10 +17,12 @@ EARTH_RADIUS = 6_371_000.0
 
 
 class Points(eqx.Module):
-    """Places on a line, in a plane or in space, with `coordinates` of shape (n,) or (n, d).
+    """Places on a line, in a plane or in space.
 
-    `period` is one number for every axis, or one entry an axis with None where the axis does not
-    wrap. Distances go the short way round.
+    Args:
+        coordinates: of shape (n,) or (n, d), known before compiling.
+        period: one number for every axis, or one entry an axis with None where the axis does not
+            wrap. Distances go the short way round.
     """
 
     _coordinates: HostArray = eqx.field(static=True)
@@ -38,12 +40,12 @@ class Points(eqx.Module):
 
     @property
     def coordinates(self) -> np.ndarray:
-        """Shape (n, d)."""
+        """The positions, of shape (n, d)."""
         return self._coordinates.values
 
     @property
     def space(self) -> str:
-        """In words. Distances exist only between places for which it is the same."""
+        """The space, in words. Distances exist only between places for which it is the same."""
         return f"{len(self.period)}-D points with period {self.period}"
 
     def __len__(self) -> int:
@@ -66,10 +68,14 @@ class Points(eqx.Module):
 
 
 class SpherePoints(Points):
-    """Places on a sphere, in degrees. Longitudes may lie in any range.
+    """Places on a sphere. Their `coordinates` are Cartesian.
 
-    Distances are chords, in the unit of `radius`: metres on the Earth by default. A chord is 0.1%
-    shorter than the great circle at 1,000 km. `coordinates` are Cartesian.
+    Distances are chords. A chord is 0.1% shorter than the great circle at 1,000 km on the Earth.
+
+    Args:
+        latitude, longitude: in degrees, as two arrays of the same shape. Longitudes may lie in any
+            range.
+        radius: of the sphere, in the unit of distances. The default is the Earth's, in metres.
     """
 
     radius: float = eqx.field(static=True)
@@ -100,11 +106,16 @@ class SpherePoints(Points):
 
 
 class Grid(Points):
-    """The nodes of a regular grid, in the order of a flattened array of that `shape`.
+    """The nodes of a regular grid, in the order of a flattened array.
 
-    `spacing`, `origin` and `periodic` are one value for every axis, or one an axis in the array's
-    order: (y, x) for a field of shape (ny, nx). Node i of an axis is at origin + i × spacing, and
-    a periodic axis has the period nodes × |spacing|. Covariances on a grid hold no n × n matrix.
+    A kernel on a large grid holds no n × n matrix. Each of the last three arguments is one value
+    for every axis, or one an axis in the array's order: (y, x) for a field of shape (ny, nx).
+
+    Args:
+        shape: the numbers of nodes. One number makes a line.
+        spacing: from one node to the next. It may be negative.
+        origin: the position of node 0, so that node i is at origin + i × spacing.
+        periodic: whether an axis wraps, with the period nodes × |spacing|.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -136,6 +147,7 @@ class Grid(Points):
 
     @property
     def periodic(self) -> tuple[bool, ...]:
+        """Whether each axis wraps."""
         return tuple(length is not None for length in self.period)
 
     @property
@@ -145,11 +157,14 @@ class Grid(Points):
         return tuple(first + step * np.arange(nodes) for nodes, step, first in each)
 
     def interpolate(self, field: ArrayLike, positions: ArrayLike) -> Array:
-        """The field, interpolated linearly along each axis to `positions` of shape (..., d).
+        """The field between the nodes, interpolated linearly along each axis.
 
-        It serves as `Observations(..., operator=grid.interpolate, inputs=positions)`. On a line the
-        last axis of `positions` may be left out. Further axes of the field come last in the result.
-        A position off the grid is an error; when it is traced it gives NaN, which a run reports.
+        It serves as `Observations(..., operator=grid.interpolate, inputs=positions)`.
+
+        Args:
+            field: of the grid's shape, or flat. Further axes come last in the result.
+            positions: of shape (..., d); on a line the last axis may be left out. One off the grid
+                is an error. When it is traced it gives NaN, which a run reports.
         """
         values, axes = floats(numeric(field, "field")), len(self.shape)
         if values.shape == (len(self),):

@@ -103,10 +103,14 @@ class Problem(eqx.Module):
         start: float | None = None,
         key: PRNGKeyArray | None = None,
     ) -> State | Ensemble:
-        """Run one state, or an `Ensemble`, from `start` to the model step nearest `until`.
+        """Run the model by hand.
 
-        `start` defaults to the problem's. An ensemble is given the model error, which needs a
-        `key`; one state runs without it.
+        Args:
+            state: one state, which runs without model error or bounds, or an `Ensemble`, which
+                is given both.
+            until: the time to run to. The nearest model step is taken.
+            start: the time of `state`. The default is the problem's.
+            key: needed to draw the model error of an ensemble.
         """
         if self.model is None or self.dt is None:
             raise InputError("This problem has no `model` to forecast with.")

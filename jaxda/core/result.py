@@ -46,7 +46,8 @@ class Result(eqx.Module):
         initial: the analysis at the problem's `start`, from 4D-Var and the batch smoother.
         final: the last analysis. Continue from it with `background=final, start=times[-1]`.
         status: whether the run succeeded and, if not, where and why.
-        usage: how many observations were used, missing or too early.
+        usage: how many observed values were `used`, `missing` or `before_start`, and the
+            `largest_shift` in time by which any was moved to a model step.
         diagnostics: the method's own records, with a leading axis over `times` or over windows.
     """
 
@@ -61,40 +62,49 @@ class Result(eqx.Module):
     _diagnostic_axes: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
 
     def _kept(self, name: str) -> State:
+        if name in self._fields:
+            return self._fields[name]
         if name == "std" and self._log_likelihood is None:
-            raise InputError("This run has no `std`: its method was given rank=0.")
-        if name not in self._fields:
-            raise InputError(f"This run did not keep {name!r}: name it in assimilate(keep=...).")
-        return self._fields[name]
+            raise InputError("This run has no `std`. With rank=0, a variational method gives none.")
+        raise InputError(f"This run did not keep {name!r}: name it in assimilate(keep=...).")
 
     @property
     def times(self) -> np.ndarray:
+        """The analysis times."""
         return self._times.values
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
+        """ln p(observations), summed over the run."""
         if self._log_likelihood is None:
-            raise InputError("This run has no `log_likelihood`: its method was given rank=0.")
+            raise InputError(
+                "This run has no `log_likelihood`. With rank=0, a variational method gives none."
+            )
         return self._log_likelihood
 
     @property
     def mean(self) -> State:
+        """The analysis at each of `times`."""
         return self._kept("mean")
 
     @property
     def std(self) -> State:
+        """The analysis's standard deviation."""
         return self._kept("std")
 
     @property
     def forecast_mean(self) -> State:
+        """The forecast that each analysis started from."""
         return self._kept("forecast_mean")
 
     @property
     def forecast_std(self) -> State:
+        """The forecast's standard deviation."""
         return self._kept("forecast_std")
 
     @property
     def members(self) -> State:
+        """The analysis ensemble, with the axes (time, member, ...)."""
         return self._kept("members")
 
     def to_xarray(self) -> "xarray.Dataset":

@@ -94,8 +94,12 @@ def is_failure(code: Any) -> Any:
 class Status(eqx.Module):
     """A run's first failure; or else the first minimisation that stopped short; or else advice.
 
-    `cycle` indexes `result.times`, and is −1 on success. Under `vmap`, each run has its own entry.
     A status is true when every run succeeded, with or without advice.
+
+    Attributes:
+        code: 0 is success. From 1, a minimiser stopped short; from 7, advice on a sound run; from
+            10, failure. Under `vmap`, each run has its own entry.
+        cycle: where it happened, as an index into `result.times`; −1 on success.
     """
 
     code: Int[Array, "..."]
@@ -103,10 +107,12 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "..."]:
+        """For each run, whether it succeeded, with or without advice. It can be traced."""
         return _severity(self.code) <= 1
 
     @property
     def message(self) -> str:
+        """What happened and the likely cause, for the run that fared worst."""
         return _describe(np.asarray(self.code), np.asarray(self.cycle))
 
     def __bool__(self) -> bool:

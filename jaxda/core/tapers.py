@@ -48,7 +48,13 @@ def _reach(reach: float | None, width: ArrayLike, widths: int) -> float | None:
 
 
 class GaspariCohn(Taper):
-    """The fifth-order taper of Gaspari and Cohn (1999). It is zero beyond 2 × `half_width`."""
+    """The fifth-order taper of Gaspari and Cohn (1999). Call it on distances for their weights.
+
+    Args:
+        half_width: in the unit of the `locations`. The weight is 0.21 there, and 0 beyond twice it.
+        reach: how far to search for neighbours while the width is traced: the largest support that
+            it will have. The default is the support, if that is known here.
+    """
 
     half_width: Float[Array, ""]
     reach: float | None = eqx.field(static=True)
@@ -71,7 +77,12 @@ class GaspariCohn(Taper):
 
 
 class Cutoff(Taper):
-    """Weight 1 up to and including `radius`, and 0 beyond."""
+    """A taper that is 1 up to a distance and 0 beyond. Call it on distances for their weights.
+
+    Args:
+        radius: that distance, inclusive, in the unit of the `locations`.
+        reach: as for `GaspariCohn`.
+    """
 
     radius: Float[Array, ""]
     reach: float | None = eqx.field(static=True)

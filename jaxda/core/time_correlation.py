@@ -12,9 +12,13 @@ from jaxda.errors import InputError
 
 
 class TimeCorrelated(eqx.Module):
-    """An observation or model error with `covariance` at each time, and a correlation in time.
+    """An observation or model error that is correlated in time.
 
-    Give one of:
+    `BatchSmoother`, `Var4D` and `IncrementalVar4D` use the correlation. Other methods warn that
+    they ignore it. Give exactly one of `timescale` and `correlation`.
+
+    Args:
+        covariance: that of the error at one time.
         timescale: the correlation is exp(−|Δt| / timescale), that of a first-order autoregression.
             No space-time matrix is ever formed.
         correlation: any correlation matrix, between the rows of the observations or between all

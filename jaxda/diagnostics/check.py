@@ -33,12 +33,21 @@ def check_derivatives(
     tolerance: float | None = None,
     key: PRNGKeyArray | None = None,
 ) -> DerivativeCheck:
-    """Test the derivatives of a `Problem`, or of a function at a `state`.
+    """Test the derivatives of a `Problem`, or of a function at a state.
 
     A problem has tangent-linear and adjoint tests of one model step and of each observation
-    operator, and a gradient test of 4D-Var's observation term over the first `cycles` analysis
-    times. They are made at `state`, by default the background's mean. Entries that have no
-    background error, or that lie on a bound, are not perturbed.
+    operator, and a gradient test of 4D-Var's observation term. Entries that have no background
+    error, or that lie on a bound, are not perturbed.
+
+    Args:
+        subject: a `Problem`, or a function of a state.
+        state: where to test. A problem's default is its background's mean.
+        cycles: how many of a problem's analysis times the gradient test covers.
+        tolerance: the relative mismatch to let pass. The default is each test's own.
+        key: chooses the perturbations. The default is fixed.
+
+    Returns:
+        A `DerivativeCheck` of `tests`, which is true if they passed and prints as a report.
     """
     if not isinstance(subject, Problem):
         if not callable(subject) or state is None:

@@ -38,11 +38,15 @@ def gradient_test(
 
     Args:
         function: gives one number from a state.
+        state: x, any pytree of arrays.
         gradient: `gradient(state)`, to test in place of JAX's reverse mode.
         scale: the size of δ: one number, or a pytree that mirrors the state. By default, each
             field's root mean square.
         tolerance: the relative mismatch to let pass: 1e-6 in float64 and 2e-3 in float32.
         key: chooses δ. The default is fixed.
+
+    Returns:
+        A `DerivativeTest`, which is true if it passed and prints as a report.
     """
     probe = Probe(function, state, scale, key, traceable=gradient is None)
     if probe.outputs.size != 1:
@@ -65,8 +69,13 @@ def tangent_linear_test(
 ) -> DerivativeTest:
     """The Taylor test of a model: M(x + αδ) − M(x) − αM′δ must fall as α².
 
-    `tangent_linear(state, δ)` is tested in place of JAX's forward mode, if given. The other
-    arguments are as for `gradient_test`.
+    Args:
+        function: M, from a state to any pytree of arrays.
+        tangent_linear: `tangent_linear(state, δ)`, to test in place of JAX's forward mode.
+        state, scale, tolerance, key: as for `gradient_test`.
+
+    Returns:
+        A `DerivativeTest`, which is true if it passed and prints as a report.
     """
     probe = Probe(function, state, scale, key, traceable=tangent_linear is None)
     name = "Tangent-linear test"
@@ -83,10 +92,19 @@ def adjoint_test(
     tolerance: float | None = None,
     key: PRNGKeyArray | None = None,
 ) -> DerivativeTest:
-    """The dot-product test: ⟨M′δ, w⟩ = ⟨δ, M′ᵀw⟩, to 1e-8 in float64 and 3e-4 in float32.
+    """The dot-product test: ⟨M′δ, w⟩ = ⟨δ, M′ᵀw⟩.
 
-    `tangent_linear(state, δ)` and `adjoint(state, w)` replace JAX's own, if given. Where there is
-    no forward mode, finite differences stand in for M′δ. The rest is as for `gradient_test`.
+    Where there is no forward mode, finite differences stand in for M′δ.
+
+    Args:
+        function: M, from a state to any pytree of arrays.
+        tangent_linear: `tangent_linear(state, δ)`, in place of JAX's forward mode.
+        adjoint: `adjoint(state, w)`, in place of JAX's reverse mode.
+        tolerance: the relative mismatch to let pass: about 1e-8 in float64 and 3e-4 in float32.
+        state, scale, key: as for `gradient_test`.
+
+    Returns:
+        A `DerivativeTest`, which is true if it passed and prints as a report.
     """
     probe = Probe(function, state, scale, key, traceable=adjoint is None)
     forward = forward_mode(probe, tangent_linear)

@@ -27,6 +27,7 @@ class Divergence:
         ratio: χ² per observation over the window that ends at each, with outliers capped.
         limit: the ratio above which the run is off track.
         episodes: the first and last time of each spell above the limit, other than a spin-up.
+        message: the finding, in words.
     """
 
     times: np.ndarray
@@ -65,9 +66,13 @@ def check_divergence(
     taken for spin-up.
 
     Args:
-        problem: needed as for `chi_squared`.
+        result, problem: as for `chi_squared`.
         window: in analysis times. A shorter run is judged whole.
+        threshold: the χ² per observation above which the run is off track, where 1 is expected.
         warn: whether to issue a `JaxdaWarning`.
+
+    Returns:
+        A `Divergence`, with `diverged`, `recovered`, the `episodes` and a `message`.
     """
     window = whole_number(window, "window", 1)
     threshold = float(positive_number(threshold, "threshold"))

@@ -97,18 +97,31 @@ class Desroziers(NamedTuple):
 
 
 def departures(result: Result, problem: Problem) -> Any:
-    """The `Departures` of each instrument, arranged like `problem.observations`.
+    """The observations less what the forecasts and the analyses imply.
 
-    The run must have kept "mean" and "forecast_mean".
+    Args:
+        result: a run that kept "mean" and "forecast_mean".
+        problem: the one that it solved.
+
+    Returns:
+        `Departures` for each instrument, arranged like `problem.observations`: `forecast`,
+        `analysis` and `error_variance`, each shaped like its `values`.
     """
     each, _ = _compare(*_trajectories(result, problem))
     return like_instruments(problem.observations, each)
 
 
 def desroziers(result: Result, problem: Problem) -> Any:
-    """The `Desroziers` estimates of each instrument, arranged like `problem.observations`.
+    """The error statistics that the departures imply (Desroziers et al. 2005).
 
-    The run must have kept "mean" and "forecast_mean".
+    Args:
+        result: a run that kept "mean" and "forecast_mean".
+        problem: the one that it solved.
+
+    Returns:
+        A `Desroziers` for each instrument, arranged like `problem.observations`. It has the implied
+        `observation_variance`, `forecast_variance`, `analysis_variance`, `observation_covariance`
+        and `bias`, the `assumed_variance`, and one `error_factor` for R.
     """
     each, _ = _compare(*_trajectories(result, problem))
     return like_instruments(problem.observations, [Desroziers(own) for own in each])
@@ -117,8 +130,15 @@ def desroziers(result: Result, problem: Problem) -> Any:
 def chi_squared(result: Result, problem: Problem | None = None) -> ChiSquared:
     """The innovations' χ² at each time.
 
-    A filter records it. For another method it is (y − Hxᶠ)ᵀR⁻¹(y − Hxᵃ), which sums to the same
-    over a window: give the `problem`, and keep "forecast_mean".
+    The bundled methods record it. For one that does not, it is (y − Hxᶠ)ᵀR⁻¹(y − Hxᵃ), which sums
+    to the same over a window.
+
+    Args:
+        result: one run.
+        problem: the one that it solved. Needed, with "forecast_mean" kept, if there is no record.
+
+    Returns:
+        A `ChiSquared`, with `values` and `counts` at each time, their `ratio` and its `mean`.
     """
     return ChiSquared(*_records(result, problem, "chi_squared", "observations"))
 
@@ -126,8 +146,11 @@ def chi_squared(result: Result, problem: Problem | None = None) -> ChiSquared:
 def degrees_of_freedom(result: Result, problem: Problem | None = None) -> Float[Array, " times"]:
     """The degrees of freedom for signal, trace HK: how many numbers each analysis determined.
 
-    A filter records it. For another method it is estimated by (Hxᵃ − Hxᶠ)ᵀR⁻¹(y − Hxᵃ), which is
-    right on average if B and R are: give the `problem`, and keep "forecast_mean".
+    The bundled methods record it, except with rank=0. Otherwise it is estimated by
+    (Hxᵃ − Hxᶠ)ᵀR⁻¹(y − Hxᵃ), which is right on average if B and R are.
+
+    Args:
+        result, problem: as for `chi_squared`.
     """
     return _records(result, problem, "dfs")[0]
 

@@ -36,7 +36,11 @@ def rmse(result: Result | State, truth: State) -> Any:
 
 
 def spread(result: Result) -> Any:
-    """The root mean square of `std` over space, at each time: the RMSE that the run expects."""
+    """The root mean square of `std` over space, at each time: the RMSE that the run expects.
+
+    Args:
+        result: one run that kept "std".
+    """
     return jax.tree.map(
         lambda std: safe_sqrt(jnp.mean(std.reshape(len(std), -1) ** 2, axis=1)), one_run(result).std
     )
@@ -47,6 +51,10 @@ def crps(result: Result, truth: State) -> Any:
 
     It is that of the members' distribution if the run kept "members", and otherwise that of the
     Gaussian with its `mean` and `std` (Gneiting and Raftery 2007).
+
+    Args:
+        result: one run.
+        truth: as for `rmse`.
     """
 
     def of_members(truth: Array, scored: Array, _: Array, members: Array) -> Array:
@@ -73,6 +81,8 @@ def rank_histogram(result: Result, truth: State, *, bins: int | None = None) -> 
     is shared among its ranks. Otherwise the ranks are equally likely intervals of the Gaussian.
 
     Args:
+        result: one run.
+        truth: as for `rmse`.
         bins: the number of those intervals, 10 by default.
     """
     members = _members(result)

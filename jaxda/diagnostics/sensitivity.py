@@ -58,10 +58,19 @@ def single_observation_increment(
     innovation: ArrayLike = 1.0,
     key: PRNGKeyArray | None = None,
 ) -> Increment:
-    """Assimilate only `values[row, column]`, set `innovation` above what the background implies.
+    """What one observed value, assimilated alone, adds to the analysis.
 
     The increment is a column of the covariance that the method uses: static in 3D-Var, shaped by
-    the flow in 4D-Var. `instrument` is the key or index of one of several instruments.
+    the flow in 4D-Var.
+
+    Args:
+        problem, method, key: as for `assimilate`.
+        row, column: which entry of the observations' `values` to assimilate.
+        instrument: the key or index of one of several instruments.
+        innovation: how far that value is set above what the background implies.
+
+    Returns:
+        An `Increment`: the change in the `states` at `times`, and in the `initial` one, if any.
     """
     instruments = list(problem.instruments.values())
     chosen = _choose(problem, instrument)
@@ -91,12 +100,21 @@ def observation_impact(
     nodes: int = 3,
     key: PRNGKeyArray | None = None,
 ) -> Impact:
-    """Share out what assimilation does to `quantity(state)`, for the forecast to `until`.
+    """Share out among the observations what assimilation does to a forecast quantity.
 
     The innovations against the run without assimilation are turned up from nothing to their full
-    size, and the gradient through the forecast and the analysis is integrated along that path at
-    Gauss-Legendre `nodes`. For a linear problem and a quadratic quantity this is Langland and
-    Baker's (2004) measure, and exact. `until` defaults to the last analysis time.
+    size, and the gradient through the forecast and the analysis is integrated along that path. For
+    a linear problem and a quadratic quantity this is Langland and Baker's (2004) measure, and
+    exact.
+
+    Args:
+        problem, method, key: as for `assimilate`. The method must be differentiable.
+        quantity: gives one number from a state.
+        until: the time of the forecast. The default is the last analysis time.
+        nodes: how many Gauss-Legendre nodes the integral has.
+
+    Returns:
+        An `Impact`, whose `impacts` add up to the quantity's `change` but for `unexplained`.
     """
     free = free_run(problem)
     last = float(free.times[-1])

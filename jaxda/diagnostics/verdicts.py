@@ -11,9 +11,11 @@ class DerivativeTest:
     """One test. It is true if it passed, and prints as a report.
 
     Attributes:
+        name: which test it is.
         outcome: "passed", "failed", "inconclusive" where finite differences cannot tell, or
             "unavailable" where JAX cannot form the derivative.
         error: the relative mismatch, in the field where it is worst.
+        reason: for the outcome, in words.
         steps: the steps α of a Taylor test.
         remainders: ‖f(x + αδ) − f(x) − αf′δ‖ at each, which falls as α² until round-off.
     """
@@ -27,6 +29,7 @@ class DerivativeTest:
 
     @property
     def passed(self) -> bool:
+        """Whether the `outcome` is "passed"."""
         return self.outcome == "passed"
 
     @property
@@ -69,10 +72,12 @@ class DerivativeCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether every test passed, but for any that lacks only forward mode."""
         return not (self._with("failed") or self._with("inconclusive") or self._lacks_reverse_mode)
 
     @property
     def verdict(self) -> str:
+        """What the tests mean together, and which methods can run."""
         if self._with("failed"):
             return "A derivative is wrong. Check any `custom_jvp`, `custom_vjp` or `stop_gradient`."
         if self._lacks_reverse_mode:

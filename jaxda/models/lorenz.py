@@ -12,7 +12,14 @@ from jaxda.models.runge_kutta import rk4, time_step
 
 
 class Lorenz63(Model):
-    """Three-variable convection (Lorenz 1963), stepped by RK4. Use `dt=model.dt` in a `Problem`."""
+    """Three-variable convection (Lorenz 1963), stepped by RK4. Use `dt=model.dt` in a `Problem`.
+
+        dx/dt = σ(y − x),   dy/dt = x(ρ − z) − y,   dz/dt = xy − βz
+
+    Args:
+        sigma, rho, beta: σ, ρ and β, each one number.
+        dt: the time step.
+    """
 
     sigma: Float[Array, ""]
     rho: Float[Array, ""]
@@ -33,10 +40,12 @@ class Lorenz63(Model):
         self.dt = time_step(dt)
 
     def tendency(self, state: Float[Array, "3"]) -> Float[Array, "3"]:
+        """The time derivative of `state`."""
         x, y, z = state
         return jnp.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
 
     def __call__(self, state: Float[Array, "3"], t: ArrayLike = 0.0) -> Float[Array, "3"]:
+        """The `state` one step later. The time `t` has no effect."""
         if jnp.shape(state) != (3,):
             raise InputError(f"Lorenz-63's state must have shape (3,), not {jnp.shape(state)}.")
         return rk4(self.tendency, floats(state), self.dt)
@@ -45,7 +54,11 @@ class Lorenz63(Model):
 class Lorenz96(Model):
     """A ring of n ≥ 4 variables (Lorenz 1996), stepped by RK4. Use `dt=model.dt` in a `Problem`.
 
-    dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F, with one `forcing` F for all or one for each variable.
+        dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F
+
+    Args:
+        forcing: F: one number, or one for each variable.
+        dt: the time step.
     """
 
     forcing: Float[Array, "..."]
@@ -56,9 +69,11 @@ class Lorenz96(Model):
         self.dt = time_step(dt)
 
     def tendency(self, state: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The time derivative of `state`."""
         return lorenz96_step.tendency(*self._checked(state))
 
     def __call__(self, state: Float[Array, " n"], t: ArrayLike = 0.0) -> Float[Array, " n"]:
+        """The `state` one step later. The time `t` has no effect."""
         return lorenz96_step.step(*self._checked(state), self.dt)
 
     def _checked(self, state: Array) -> tuple[Array, Array]:

@@ -99,6 +99,7 @@ class Vorticity(Model):
         self.dt = time_step(1.6 / max(nodes) if dt is None else dt)
 
     def __call__(self, state: Float[Array, "ny nx"], t: ArrayLike = 0.0) -> Float[Array, "ny nx"]:
+        """The `state` one step later. The time `t` has no effect."""
         ky, kx, kept = self._waves()
         inversion, forcing = self._inversion(), self._forcing()
         to_velocity = _complex(1j * kept * np.stack([-ky, kx])) * _complex(inversion)[None]
@@ -119,15 +120,15 @@ class Vorticity(Model):
         )
 
     def streamfunction(self, state: Float[Array, "ny nx"]) -> Float[Array, "ny nx"]:
-        """ψ, which is proportional to the height of the surface."""
+        """ψ for that `state`, which is proportional to the height of the surface."""
         return self._field(_complex(self._inversion()) * self._spectrum(state))
 
     def energy(self, state: Float[Array, "ny nx"]) -> Float[Array, ""]:
-        """The mean of (u² + v² + ψ²/L²) / 2."""
+        """The mean of (u² + v² + ψ²/L²) / 2 in that `state`."""
         return -jnp.mean(self.streamfunction(state) * self._checked(state)) / 2
 
     def enstrophy(self, state: Float[Array, "ny nx"]) -> Float[Array, ""]:
-        """The mean of q² / 2."""
+        """The mean of q² / 2 in that `state`."""
         return jnp.mean(self._checked(state) ** 2) / 2
 
     def _checked(self, state: Array) -> Array:

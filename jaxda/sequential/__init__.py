@@ -1,1 +1,1 @@
-"""Filters: methods that take the observations one time after another."""
+"""Filters and smoothers: methods that take the observations one time after another."""

@@ -15,10 +15,15 @@ from jaxda.sequential.local import Chunk, update_by_place, whiten_locally
 
 
 class EnKF(EnsembleFilter):
-    """Each member assimilates its own perturbed observations (Burgers et al. 1998).
+    """The stochastic ensemble Kalman filter (Burgers et al. 1998).
 
-    The perturbations sum to zero, so the analysis mean is the ETKF's. With `localization`, each
-    place has its own gain, in which the taper multiplies R⁻¹. The other options are the `ETKF`'s.
+    Each member assimilates its own perturbed observations, so a run needs a `key`. The
+    perturbations sum to zero, so the analysis mean is the ETKF's.
+
+    Args:
+        localization: as for the `LETKF`. Each place then has its own gain.
+        members, perturbed_parameters, inflation, additive_noise: as for the `ETKF`.
+        adaptive, rtpp, rtps, posterior_inflation, rotation: likewise.
     """
 
     def draws(self, problem: Problem) -> str | None:

@@ -24,16 +24,17 @@ from jaxda.sequential.seek import SEEK
 
 
 class EnKS(Method):
-    """A filter whose every analysis also updates the last few estimates (Evensen 2003).
+    """The ensemble Kalman smoother: each analysis also updates earlier estimates (Evensen 2003).
 
     `result.mean[k]` is the estimate at time k from the observations up to time k + `lag`.
     `result.final` is the filter's. Inflation counts as model error: it does not add to the
     covariance between times.
 
     Args:
-        filter: any ensemble filter, or SEEK. Without one, the `options` make an `ETKF` or, with
-            `localization`, an `LETKF`.
+        filter: an `ETKF`, `LETKF`, `EnKF` or `EnSRF`, or a `SEEK` whose basis is not fixed.
         lag: how many later analyses each estimate takes in. None means all of them.
+        **options: in place of `filter`, the arguments of an `ETKF` or, with `localization`, of an
+            `LETKF`.
     """
 
     filter: EnsembleFilter

@@ -47,13 +47,7 @@ class Carry(NamedTuple):
 
 
 class EnsembleFilter(EnsembleMethod):
-    """A filter that carries an ensemble. A subclass gives `update`.
-
-    Args:
-        localization: a taper. The problem and its observations then need `locations`. Fields
-            without a place are updated by all the observations, untapered.
-        adaptive: an `Adaptive`, to estimate the error statistics before each analysis.
-    """
+    """A filter that carries an ensemble, and may localise and adapt. A subclass gives `update`."""
 
     localization: Taper | None = eqx.field(default=None, kw_only=True)
     adaptive: Adaptive | None = eqx.field(default=None, kw_only=True)

@@ -53,21 +53,7 @@ class CycleKeys(NamedTuple):
 
 
 class EnsembleMethod(Method):
-    """A method that carries an ensemble. The options act in the order below.
-
-    A cycle in which every value is missing is a pure forecast: only the first option acts in it.
-
-    Args:
-        members: the ensemble's size. Leave it out with an `Ensemble` background.
-        perturbed_parameters: maps fields of the model, such as "forcing" or "ice.rate_factor", to
-            a standard deviation or covariance. Each member draws its own for each forecast.
-        inflation: multiplies the forecast anomalies before the analysis.
-        additive_noise: a covariance, drawn from and added to those anomalies.
-        rtpp: relaxes the analysis anomalies this far towards the forecast's (Zhang et al. 2004).
-        rtps: relaxes each variable's spread likewise (Whitaker and Hamill 2012).
-        posterior_inflation: multiplies the analysis anomalies.
-        rotation: mixes them by a random rotation, which keeps their mean and covariance.
-    """
+    """A method that carries an ensemble. The `ETKF` describes these options, for all of them."""
 
     members: int | None = eqx.field(
         default=None, static=True, converter=partial(optional_count, name="members", least=2)

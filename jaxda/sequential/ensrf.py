@@ -20,12 +20,17 @@ from jaxda.sequential.innovations import Innovations
 
 
 class EnSRF(EnsembleFilter):
-    """One observation after another, in the order given (Whitaker and Hamill 2002).
+    """The serial ensemble square-root filter (Whitaker and Hamill 2002).
 
-    This is also Anderson's (2003) ensemble adjustment filter. With `localization`, the taper
-    multiplies the gain, for the state and for the observations still to come. Correlated errors
-    are whitened first, and each whitened value keeps the place of the one that it replaces. The
-    other options are the `ETKF`'s.
+    It takes one observation after another, in the order given, and is also Anderson's (2003)
+    ensemble adjustment filter. Correlated errors are whitened first, and each whitened value keeps
+    the place of the one that it replaces.
+
+    Args:
+        localization: as for the `LETKF`, but the taper multiplies the gain, for the state and for
+            the observations still to come.
+        members, perturbed_parameters, inflation, additive_noise: as for the `ETKF`.
+        adaptive, rtpp, rtps, posterior_inflation, rotation: likewise.
     """
 
     def search(self, problem: Problem, schedule: Schedule, taper: Taper) -> Footprints:

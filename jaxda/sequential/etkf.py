@@ -58,10 +58,24 @@ class TransformFilter(EnsembleFilter):
 
 
 class ETKF(TransformFilter):
-    """The ETKF with the symmetric square root (Bishop et al. 2001; Hunt et al. 2007).
+    """The ensemble transform Kalman filter, with the symmetric root (Bishop et al. 2001).
 
-    It takes `adaptive` and the options of every `EnsembleMethod`: `members`, `inflation`,
-    `posterior_inflation`, `additive_noise`, `rtps`, `rtpp`, `rotation`, `perturbed_parameters`.
+    The options act in the order below. A cycle in which every value is missing is a pure forecast,
+    in which only `perturbed_parameters` acts.
+
+    Args:
+        members: the ensemble's size. Leave it out with an `Ensemble` background.
+        perturbed_parameters: maps fields of the model, such as "forcing" or "part.field",
+            to a standard deviation or covariance. Each member draws its own for each forecast.
+        inflation: multiplies the forecast anomalies before the analysis.
+        additive_noise: a covariance, drawn from and added to those anomalies.
+        adaptive: an `Adaptive`, to estimate the error statistics before each analysis.
+        localization: must be None here. With a taper, use the `LETKF`.
+        rtpp: relaxes the analysis anomalies this far, from 0 to 1, towards the forecast's (Zhang
+            et al. 2004).
+        rtps: relaxes each variable's spread likewise (Whitaker and Hamill 2012).
+        posterior_inflation: multiplies the analysis anomalies.
+        rotation: mixes them by a random rotation, which keeps their mean and covariance.
     """
 
     def __check_init__(self) -> None:

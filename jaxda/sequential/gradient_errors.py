@@ -22,12 +22,17 @@ _SMALLEST_BLOCK = 16
 
 
 class GradientAugmented(Covariance):
-    """The errors implied by observing values, with error `std`, and also their gradients.
+    """The correlated errors implied by observing values and also their gradients.
 
-    The gradients are differences between adjacent `places`, with error `std` / `length`, so that
-    R⁻¹ = (I + `length`² GᵀG) / `std`². On a fine line of spacing Δ, R is the covariance
-    (`std`² Δ / 2 `length`) exp(−distance / `length`). R⁻¹ is banded, so no p × p matrix is made,
-    and the determinant and the treatment of missing values are exact.
+    With G the differences between adjacent places over their distances,
+    R⁻¹ = (I + `length`² GᵀG) / `std`² (Brankart et al. 2009). On a fine line of spacing Δ, R is the
+    covariance (`std`² Δ / 2 `length`) exp(−distance / `length`). R⁻¹ is banded, so no p × p matrix
+    is made, and the determinant and the treatment of missing values are exact.
+
+    Args:
+        locations: the observations' places, no two of which may coincide.
+        std: the error of the values: one number.
+        length: the correlation length: one number. The gradients have the error `std` / `length`.
     """
 
     std: Float[Array, ""]
@@ -36,16 +41,16 @@ class GradientAugmented(Covariance):
     _order: HostArray = eqx.field(static=True)
     _pairs: HostArray = eqx.field(static=True)  # positions in that order, the later one first
 
-    def __init__(self, places: Points, *, std: ArrayLike, length: ArrayLike) -> None:
+    def __init__(self, locations: Points, *, std: ArrayLike, length: ArrayLike) -> None:
         self.std = positive_number(std, "std")
         self.length = one_number(non_negative(length, "length"), "length")
-        x, size = require_points(places, "places").coordinates, len(places)
-        first, second = adjacent_pairs(x, places.period).T
-        spacing = np.sqrt(squared_distance(x[first], x[second], places.period))
+        x, size = require_points(locations, "locations").coordinates, len(locations)
+        first, second = adjacent_pairs(x, locations.period).T
+        spacing = np.sqrt(squared_distance(x[first], x[second], locations.period))
         if not spacing.all():
             i = spacing.argmin()
             raise InputError(
-                f"`places` {first[i]} and {second[i]} coincide, so they have no gradient."
+                f"`locations` {first[i]} and {second[i]} coincide, so they have no gradient."
             )
         graph = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
         order = reverse_cuthill_mckee((graph + graph.T).tocsr(), symmetric_mode=True)

@@ -66,30 +66,32 @@ class Iterate(NamedTuple):
 
 
 class IEnKS(EnsembleMethod):
-    """Gauss-Newton in ensemble space, over a sliding window (Bocquet and Sakov 2014).
+    """The iterative ensemble Kalman smoother: Gauss-Newton over a sliding window.
 
-    Each observation is assimilated once, at the window's end, into the ensemble at its start.
-    Each member's draws of the model error are estimated with it, so on a linear problem this is
-    the `EnKS`. `result.mean[k]` is the estimate at time k from the observations up to time
-    k + `lag`. The options of every `EnsembleMethod` act on the window's start.
+    Each observation is assimilated once, at the window's end, into the ensemble at its start
+    (Bocquet and Sakov 2014). Each member's draws of the model error are estimated with it, so on a
+    linear problem this is the `EnKS`. `result.mean[k]` is the estimate at time k from the
+    observations up to time k + `lag`. Inflation, relaxation and rotation act on the window's start.
 
     Args:
         lag: the window's length, in intervals between analyses.
-        iterations: the most in one cycle. Reaching it is usual in a very nonlinear cycle, so it is
-            no warning: see the diagnostics "iterations" and "converged".
+        max_iterations: the most in one cycle. Reaching it is usual in a very nonlinear cycle, so it
+            is no warning: see the diagnostics "iterations" and "converged".
         tolerance: a cycle has converged once a step is shorter, in prior standard deviations.
         smooth: with False, `result.mean[k]` is the estimate at the end of the window that ends at
             time k. Like a filter's, it uses no later observation.
+        members, perturbed_parameters, inflation, additive_noise: as for the `ETKF`.
+        rtpp, rtps, posterior_inflation, rotation: likewise.
     """
 
     lag: int = eqx.field(
         default=1, kw_only=True, static=True, converter=partial(whole_number, name="lag", least=1)
     )
-    iterations: int = eqx.field(
+    max_iterations: int = eqx.field(
         default=10,
         kw_only=True,
         static=True,
-        converter=partial(whole_number, name="iterations", least=1),
+        converter=partial(whole_number, name="max_iterations", least=1),
     )
     tolerance: ArrayLike = eqx.field(
         default=1e-3, kw_only=True, converter=partial(non_negative, name="tolerance")
@@ -206,7 +208,7 @@ class IEnKS(EnsembleMethod):
         untouched = Transform(jnp.zeros(count), jnp.eye(count), jnp.zeros(()))
         blank = Cloud.of(split(jnp.zeros((count, len(batch.values)))))
         first = Iterate(untouched, jnp.full((), jnp.inf, float), jnp.zeros((), int), prior, blank)
-        return lax.scan(turn, first, length=self.iterations)[0]
+        return lax.scan(turn, first, length=self.max_iterations)[0]
 
     def gather(
         self, system: System, workspace: Workspace, carry: Window, reports: Report

@@ -10,11 +10,17 @@ from jaxda.sequential.etkf import TransformFilter
 
 
 class LETKF(TransformFilter):
-    """The ETKF at each place, with R⁻¹ multiplied by the taper `localization` (Hunt et al. 2007).
+    """The local ETKF, with an analysis at each place (Hunt et al. 2007).
 
-    Fields without a place are updated by all the observations, untapered. The log-likelihood is
-    that of the unlocalised forecast ensemble. The other options are those of the `ETKF`. Inflation
-    acts everywhere, also at places that see no observation.
+    The log-likelihood is that of the unlocalised forecast ensemble. Inflation acts everywhere, also
+    at places that see no observation.
+
+    Args:
+        localization: a `GaspariCohn` or `Cutoff` taper, which multiplies R⁻¹. The problem and its
+            observations need `locations`. Fields without a place are updated by all the
+            observations, untapered.
+        members, perturbed_parameters, inflation, additive_noise: as for the `ETKF`.
+        adaptive, rtpp, rtps, posterior_inflation, rotation: likewise.
     """
 
     def prepare(self, problem: Problem, schedule: Schedule) -> Any:

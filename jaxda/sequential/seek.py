@@ -53,16 +53,18 @@ class SEEK(TransformFilter):
     """The extended Kalman filter with a covariance of low rank (Pham et al. 1998).
 
     It draws nothing. The background is a `Gaussian`, or an `Ensemble` of snapshots, and
-    `result.final` is a `Gaussian`. `localization`, `adaptive`, inflation and relaxation are as for
-    the `LETKF`. Bounds hold for the mean.
+    `result.final` is a `Gaussian`. Bounds hold for the mean.
 
     Args:
         rank: how many of the background's leading EOFs to keep. The default is all of them.
-            `members=N` means a rank of N − 1.
+        members: in place of `rank`, N means a rank of N − 1.
         basis: with "evolving", the tangent-linear model carries the modes. With "persistent", only
             the analyses and the model error change them. With "fixed", every forecast has the
             background's covariance. The last two never differentiate the model.
-        forgetting: divides the forecast covariance.
+        forgetting: above 0 and at most 1. It divides the forecast covariance.
+        localization: as for the `LETKF`.
+        inflation, adaptive, rtpp, rtps, posterior_inflation: as for the `ETKF`.
+        perturbed_parameters, additive_noise, rotation: refused, since they would draw.
     """
 
     rank: int | None = eqx.field(

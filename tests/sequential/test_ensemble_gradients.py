@@ -22,7 +22,9 @@ METHODS = {
     "ensrf": lambda taper, **options: jaxda.EnSRF(localization=taper, **options),
     "seek": lambda taper, **options: jaxda.SEEK(5, **options),
     "enks": lambda taper, **options: jaxda.EnKS(localization=taper, lag=2, **options),
-    "ienks": lambda taper, **options: jaxda.IEnKS(lag=2, iterations=3, tolerance=0.0, **options),
+    "ienks": lambda taper, **options: jaxda.IEnKS(
+        lag=2, max_iterations=3, tolerance=0.0, **options
+    ),
     "adaptive": lambda taper, **options: jaxda.LETKF(
         localization=taper, adaptive=jaxda.Adaptive(), **options
     ),

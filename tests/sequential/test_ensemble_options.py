@@ -86,7 +86,7 @@ def test_the_iterative_smoother_finds_the_mode_of_a_nonlinear_problem():
     problem = jaxda.Problem(
         lambda x, t: x**3, 1.0, background=jaxda.Ensemble(members), observations=observations
     )
-    result = jaxda.assimilate(problem, jaxda.IEnKS(tolerance=1e-8, iterations=30))
+    result = jaxda.assimilate(problem, jaxda.IEnKS(tolerance=1e-8, max_iterations=30))
     mode = minimize_scalar(lambda x: ((x - 1) / 0.5) ** 2 + ((x**3 - 8) / 0.01) ** 2, (1, 3)).x
     assert result.diagnostics["converged"].all()
     assert_allclose(result.mean[0], mode**3, atol=1e-5)

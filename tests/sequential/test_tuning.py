@@ -52,8 +52,8 @@ def test_finds_the_maximum_likelihood_of_r_q_and_a_model_parameter():
 
 def test_says_when_it_stops_short_or_cannot_start():
     _, problem = autoregression()
-    with pytest.warns(jaxda.JaxdaWarning, match="limit of 3 `runs`"):
-        assert not jaxda.tune(problem, jaxda.KalmanFilter(), NAMES, runs=3).converged
+    with pytest.warns(jaxda.JaxdaWarning, match="reached `max_runs`, 3,"):
+        assert not jaxda.tune(problem, jaxda.KalmanFilter(), NAMES, max_runs=3).converged
     broken = eqx.tree_at(lambda p: p.model, problem, Linear([[np.nan]]))
     with pytest.raises(jaxda.AssimilationError, match="starting values"):
         jaxda.tune(broken, jaxda.KalmanFilter(), NAMES)

@@ -61,19 +61,19 @@ class Covariance(eqx.Module):
         return jax.vmap(self.submatrix)(jnp.arange(self.size)[:, None])[:, 0, 0]
 
     def apply(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Cv."""
+        """Cv, for the `vector` v."""
         return self.to_dense() @ vector
 
     def sqrt(self, noise: Float[Array, " noise_size"]) -> Float[Array, " n"]:
-        """Lw, for a root with LLᵀ = C."""
+        """Lw, for a root with LLᵀ = C. The `noise` w has `noise_size` entries."""
         return self._dense_factors().sqrt(noise)
 
     def whiten(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Wv, for a square W with WᵀW = C⁻¹."""
+        """Wv, for the `vector` v and a square W with WᵀW = C⁻¹."""
         return self._dense_factors().whiten(vector)
 
     def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
-        """C⁻¹v."""
+        """C⁻¹v, for the `vector` v."""
         white, transpose = jax.vjp(self.whiten, jnp.asarray(vector, dtype=float))
         return transpose(white)[0]
 
@@ -82,7 +82,7 @@ class Covariance(eqx.Module):
         return self._dense_factors().log_determinant()
 
     def sample(self, key: PRNGKeyArray, count: int | None = None) -> Float[Array, "... n"]:
-        """One draw from N(0, C), or `count` of them along a leading axis."""
+        """One draw from N(0, C) with that random `key`, or `count` of them along a leading axis."""
         if count is None:
             return self.sqrt(jax.random.normal(key, (self.noise_size,)))
         shape = (whole_number(count, "count", 0), self.noise_size)

@@ -116,7 +116,9 @@ def _unsized(covariance: Covariance) -> bool:
 class Kronecker(Covariance):
     """The separable covariance `outer` ⊗ `inner` of an array of shape (outer.size, inner.size).
 
-    For instance time ⊗ space, or y ⊗ x on a grid.
+    Args:
+        outer: the covariance along the first axis, such as time, or y on a grid.
+        inner: that along the second, such as space, or x. Each needs a size of its own.
     """
 
     outer: Covariance

@@ -49,24 +49,24 @@ class _Kernel(Covariance):
     separable: ClassVar[bool] = False
 
     def __init__(
-        self, places: Points, *, std: ArrayLike, length: Length, longest: Length | None = None
+        self, locations: Points, *, std: ArrayLike, length: Length, longest: Length | None = None
     ) -> None:
-        grid = places if isinstance(require_points(places, "places"), Grid) else None
+        grid = locations if isinstance(require_points(locations, "locations"), Grid) else None
         assert grid is None or isinstance(grid, Grid)
         self.grid = grid
-        self.positions = floats(places.embedding()) if grid is None else None
-        self.periodic = tuple(period is not None for period in places.period)
+        self.positions = floats(locations.embedding()) if grid is None else None
+        self.periodic = tuple(period is not None for period in locations.period)
         std = non_negative(std, "std")
-        if std.shape not in ((), (len(places),), () if grid is None else grid.shape):
+        if std.shape not in ((), (len(locations),), () if grid is None else grid.shape):
             raise InputError(
-                f"`std` must be one number or one for each of the {len(places)} places, "
+                f"`std` must be one number or one for each of the {len(locations)} places, "
                 f"but has shape {std.shape}."
             )
         self.std = std.ravel() if std.ndim else std
-        self.length = _checked_length(length, places, "length")
+        self.length = _checked_length(length, locations, "length")
         reach = known(length)
         if longest is not None:
-            _checked_length(longest, places, "longest")
+            _checked_length(longest, locations, "longest")
             if reach is not None and (reach > on_host(longest, "longest")).any():
                 raise InputError(f"`longest` is {longest}, which is less than `length`, {length}.")
             reach = on_host(longest, "longest")
@@ -183,15 +183,15 @@ class _Kernel(Covariance):
         return self._correlation(squared, xp)
 
 
-def _checked_length(value: Length, places: Points, name: str) -> Array:
+def _checked_length(value: Length, locations: Points, name: str) -> Array:
     length = non_negative(value, name)
     if (given := known(value)) is not None and not given.all():
         raise InputError(f"`{name}` must be positive, but is {value}.")
-    if length.ndim and isinstance(places, SpherePoints):
+    if length.ndim and isinstance(locations, SpherePoints):
         raise InputError(f"`{name}` must be one number on a sphere, but has shape {length.shape}.")
-    if length.shape not in ((), (len(places.period),)):
+    if length.shape not in ((), (len(locations.period),)):
         raise InputError(
-            f"`{name}` must be one number or one for each of the {len(places.period)} axes, "
+            f"`{name}` must be one number or one for each of the {len(locations.period)} axes, "
             f"but has shape {length.shape}."
         )
     return length
@@ -203,10 +203,11 @@ class Matern(_Kernel):
     exp(−s), (1 + s) exp(−s) and (1 + s + s²/3) exp(−s) for `smoothness` ν = 0.5, 1.5 and 2.5.
 
     Args:
-        places: any places. Only a `Grid` avoids the n × n matrix. Along a periodic axis the
+        locations: any places. Only a `Grid` avoids the n × n matrix. Along a periodic axis the
             distance is the chord of the circle, which keeps every length positive definite.
-        std: one number, or one for each place.
-        length: one number, or one for each axis.
+        std: the standard deviation: one number, or one for each place.
+        length: the correlation length: one number, or one for each axis.
+        smoothness: ν, which is 0.5, 1.5 or 2.5.
         longest: the largest `length` to allow for on a large bounded grid, whose FFT is padded
             to suit it before compiling. Needed only if a traced `length` may pass a seventh of the
             domain, or to keep a changing one from recompiling.
@@ -216,7 +217,7 @@ class Matern(_Kernel):
 
     def __init__(
         self,
-        places: Points,
+        locations: Points,
         *,
         std: ArrayLike,
         length: Length,
@@ -226,7 +227,7 @@ class Matern(_Kernel):
         if smoothness not in (0.5, 1.5, 2.5):
             raise InputError(f"`smoothness` must be 0.5, 1.5 or 2.5, not {smoothness}.")
         self.smoothness = float(smoothness)
-        super().__init__(places, std=std, length=length, longest=longest)
+        super().__init__(locations, std=std, length=length, longest=longest)
 
     def _correlation(self, squared: Any, xp: Any) -> Any:
         s = (np.sqrt if xp is np else safe_sqrt)(2 * self.smoothness * squared)
@@ -238,15 +239,16 @@ class Matern(_Kernel):
 class SquaredExponential(_Kernel):
     """Covariance with the Gaussian correlation exp(−distance² / 2 `length`²).
 
-    The arguments are as for `Matern`.
+    Args:
+        locations, std, length, longest: as for `Matern`.
     """
 
     separable: ClassVar[bool] = True
 
     def __init__(
-        self, places: Points, *, std: ArrayLike, length: Length, longest: Length | None = None
+        self, locations: Points, *, std: ArrayLike, length: Length, longest: Length | None = None
     ) -> None:
-        super().__init__(places, std=std, length=length, longest=longest)
+        super().__init__(locations, std=std, length=length, longest=longest)
 
     def _correlation(self, squared: Any, xp: Any) -> Any:
         return xp.exp(-squared / 2)

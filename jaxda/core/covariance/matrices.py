@@ -16,9 +16,12 @@ from jaxda.linalg.roots import safe_sqrt
 
 
 class Diagonal(Covariance):
-    """Independent errors, given by `std=` or by `variance=`.
+    """Independent errors. Give exactly one of the two arguments.
 
-    The value is one number for everything, an array, or a pytree that mirrors the state.
+    Args:
+        std: the standard deviations: one number for everything, an array, or a pytree that mirrors
+            the state.
+        variance: their squares, likewise.
     """
 
     std: Any
@@ -33,6 +36,7 @@ class Diagonal(Covariance):
 
     @property
     def variance(self) -> Any:
+        """The squares of `std`, in the same arrangement."""
         return jax.tree.map(jnp.square, self.std)
 
     @property
@@ -105,7 +109,11 @@ def as_covariance(given: Any) -> Covariance:
 
 
 class Dense(Stored):
-    """A full matrix, symmetric and positive semi-definite."""
+    """A covariance given in full.
+
+    Args:
+        matrix: symmetric and positive semi-definite, of shape (n, n).
+    """
 
     def __init__(self, matrix: ArrayLike) -> None:
         given = numeric(matrix, "matrix")
@@ -146,7 +154,11 @@ def _check_covariance(matrix: np.ndarray) -> None:
 
 
 class LowRank(Covariance):
-    """C = LLᵀ for a `root` L of shape (n, r)."""
+    """The covariance C = LLᵀ.
+
+    Args:
+        root: L, of shape (n, r).
+    """
 
     root: Float[Array, "n r"]
 

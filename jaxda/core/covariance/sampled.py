@@ -24,10 +24,12 @@ def _anomalies(states: State | Ensemble) -> tuple[Float[Array, "N n"], Layout]:
 
 
 def climatology(states: State | Ensemble, *, rank: int | None = None) -> Covariance:
-    """The sample covariance of `states`, such as a long run, with the sample on the leading axis.
+    """The sample covariance of many states, such as those of a long run.
 
-    With a `rank`, only that many leading EOFs are kept. Each field of a pytree is scaled by its
-    typical spread to find them, so that the fields' units do not matter.
+    Args:
+        states: an `Ensemble`, or a state with the sample on its leading axis.
+        rank: how many leading EOFs to keep; by default all. Each field of a pytree is scaled by its
+            typical spread to find them, so that the fields' units do not matter.
     """
     anomalies, layout = _anomalies(states)
     count, size = anomalies.shape

@@ -15,6 +15,7 @@ Product = Callable[[Vector, Vector], Vector]  # x, v ↦ f′(x) v, or f′(x)�
 
 
 def step(f: Tendency, x: Vector, dt: float) -> Vector:
+    """M(x), for the tendency `f` and the time step `dt`."""
     k1 = f(x)
     k2 = f(x + dt / 2 * k1)
     k3 = f(x + dt / 2 * k2)
@@ -31,6 +32,7 @@ def stages(f: Tendency, x: Vector, dt: float) -> tuple[Vector, Vector, Vector, V
 
 
 def tangent(f: Tendency, f_tangent: Product, x: Vector, dx: Vector, dt: float) -> Vector:
+    """M′(x) dx, where `f_tangent(x, v)` is f′(x) v."""
     x1, x2, x3, x4 = stages(f, x, dt)
     dk1 = f_tangent(x1, dx)
     dk2 = f_tangent(x2, dx + dt / 2 * dk1)
@@ -40,6 +42,7 @@ def tangent(f: Tendency, f_tangent: Product, x: Vector, dx: Vector, dt: float) -
 
 
 def adjoint(f: Tendency, f_adjoint: Product, x: Vector, weights: Vector, dt: float) -> Vector:
+    """M′(x)ᵀ weights, where `f_adjoint(x, v)` is f′(x)ᵀ v."""
     x1, x2, x3, x4 = stages(f, x, dt)
     # Each k is used twice, in the final sum and by the next stage, so its weight has two terms.
     w4 = f_adjoint(x4, dt / 6 * weights)

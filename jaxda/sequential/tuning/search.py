@@ -32,8 +32,10 @@ class Tuning:
     """The outcome of `tune`. Run it with `assimilate(tuning.problem, tuning.method)`.
 
     Attributes:
+        problem, method: those that were given, with the tuned values in place.
         parameters: the tuned values by name. That of a covariance is the factor on its variances.
         log_likelihood: at those values, the highest that was found.
+        converged: whether the search ended before `max_runs`.
         history: the same names and "log_likelihood", with a leading axis over the runs.
     """
 
@@ -53,7 +55,7 @@ def tune(
     key: PRNGKeyArray | None = None,
     horizon: int = 50,
     spin_up: int = 0,
-    runs: int = 100,
+    max_runs: int = 100,
 ) -> Tuning:
     """Find the settings under which a filter predicts its next observations best.
 
@@ -61,6 +63,8 @@ def tune(
     or the model is chaotic. L-BFGS then finishes with the exact gradient, if that leads anywhere.
 
     Args:
+        problem: the problem, whose observations are all that is used.
+        method: a filter or smoother that takes one analysis time after another.
         parameters: what to tune, starting from the values in `method` and `problem`. A name is a
             setting of the method ("inflation", "localization", "rtps"); "observation_error",
             "model_error" or "background_error", for a factor on R, Q or B; or a path in the problem
@@ -69,7 +73,11 @@ def tune(
         horizon: the most cycles that the truncated gradient looks back. It is shortened while the
             gradient explodes.
         spin_up: the number of cycles at the start that are left out of the likelihood.
-        runs: the most runs of the filter and its gradient.
+        max_runs: the most runs of the filter and its gradient.
+
+    Returns:
+        A `Tuning`, with the tuned `problem`, `method` and `parameters`, their `log_likelihood`,
+        `converged` and the `history` of the runs.
     """
     if not isinstance(problem, Problem) or not isinstance(method, Method):
         raise InputError("`tune` takes a Problem, then a method such as ETKF(members=20).")
@@ -81,7 +89,7 @@ def tune(
         raise InputError(f"`spin_up` is {spin_up}, but there are only {cycles} cycles.")
     scored = np.arange(cycles) >= spin_up
     trials = _Trials(
-        setup, find_knobs(setup, parameters), scored, key, whole_number(runs, "runs", 1)
+        setup, find_knobs(setup, parameters), scored, key, whole_number(max_runs, "max_runs", 1)
     )
 
     converged = False
@@ -92,7 +100,7 @@ def tune(
     except _OutOfRuns:
         if not converged:
             warnings.warn(
-                f"`tune` reached its limit of {runs} `runs` before converging. The result is its "
+                f"`tune` reached `max_runs`, {max_runs}, before converging. The result is its "
                 "best point.",
                 JaxdaWarning,
                 stacklevel=2,

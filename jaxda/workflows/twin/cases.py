@@ -101,7 +101,7 @@ CASES = {
         burn_in=20.0,
         tuned={
             "letkf": {"members": 25, "inflation": 1.2, "rotation": True, "half_width": 5.0},
-            **_iterative(members=25, inflation=1.25, lag=1, iterations=20, tolerance=0.01),
+            **_iterative(members=25, inflation=1.25, lag=1, max_iterations=20, tolerance=0.01),
             **_linear(),
             "3dvar": {"static": 0.5},
             **_four_dimensional(window=1, static=0.02),

@@ -188,7 +188,7 @@ def _case(description: str, build: Any, *, reach: float, relaxation: int, most: 
             "letkf": local,
             "etkf": whole,
             "enks": {**local, "lag": None},
-            "ienks": {**whole, "lag": 2, "iterations": 4},
+            "ienks": {**whole, "lag": 2, "max_iterations": 4},
             "4dvar": {"gauss_newton": True, "tolerance": 1.0},
             "incremental-4dvar": {"tolerance": 1.0},
         },

@@ -72,7 +72,7 @@ def test_a_localised_ensemble_of_layers_and_a_global_parameter():
         (lambda: Dense(np.eye(2)) + Dense(np.eye(3)), "size 2.*size 3"),
         (lambda: jaxda.Kronecker(Diagonal(std=1.0), Dense(np.eye(2))), "`outer`"),
         (lambda: jaxda.Gaussian(np.zeros(3), np.eye(3)), r"Dense\(matrix\)"),
-        (lambda: Matern(np.arange(4), std=1.0, length=1.0), "`places`"),
+        (lambda: Matern(np.arange(4), std=1.0, length=1.0), "`locations`"),
         (lambda: Matern(LINE, std=np.ones(3), length=1.0), "`std`"),
         (lambda: Matern(LINE, std=1.0, length=0.0), "`length`"),
         (lambda: Matern(LINE, std=1.0, length=[1.0, 2.0]), "`length`"),
