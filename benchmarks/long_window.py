@@ -38,7 +38,7 @@ def run(steps: int, kind: str) -> None:
     method = (
         jaxda.Var4D(max_iterations=5, rank=4)
         if kind == "Var4D"
-        else jaxda.IncrementalVar4D(outer_loops=1, inner_iterations=5, rank=0)
+        else jaxda.IncrementalVar4D(max_iterations=1, max_inner_iterations=5, rank=0)
     )
     costs = jaxda.assimilate(problem, method, throw=False).diagnostics["cost_observations"][0]
     assert costs[-1] < costs[0]

@@ -40,17 +40,6 @@ class Bounds(eqx.Module):
         lower, upper = (jnp.broadcast_to(limit, x.shape) for limit in (self.lower, self.upper))
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
-    def soft_clip(self, x: Float[Array, " n"], width: Float[Array, " n"]) -> Float[Array, " n"]:
-        """`clip` with each corner rounded over ± `width`, so that its derivative is continuous."""
-        width = jnp.minimum(width, (self.upper - self.lower) / 2)
-        divisor = 4 * jnp.where(width > 0, width, 1.0)
-
-        def rounding(depth: Array) -> Array:
-            distance = jnp.where(depth < 0, -depth, depth)  # on a limit, the slope from inside
-            return jnp.maximum(width - distance, 0.0) ** 2 / divisor
-
-        return self.clip(x) + rounding(x - self.lower) - rounding(self.upper - x)
-
 
 def fit_bounds(given: Any, layout: Layout, name: str = "bounds") -> Bounds | None:
     """Limits on the flat state, from `Bounds` or a pytree of them that mirrors it."""

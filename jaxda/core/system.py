@@ -41,6 +41,11 @@ class System(eqx.Module):
     def cycles(self) -> int:
         return self.dynamics.timeline.cycles
 
+    @property
+    def batch_size(self) -> int:
+        """The length of each cycle's `Batch`."""
+        return sum(each.batch_size for each in self.instruments)
+
     def factorise(self) -> "System":
         """The same, with Q and R factorised once for all the cycles."""
         instruments = tuple(

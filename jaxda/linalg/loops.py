@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 
 def map_in_chunks(work: Callable[[Array], Any], items: Array, most: int) -> Any:
@@ -45,3 +45,18 @@ def sum_terms(term: Callable[[Array], Array], count: Array, most: int) -> Array:
         return repeat(lambda total, i: total + term(i), total, first + jnp.arange(group))
 
     return repeat(add_group, jnp.zeros(shape.shape), jnp.arange(0, most, group))
+
+
+def in_batches(rows: Float[Array, "k m"], most: int) -> Float[Array, "batches size m"]:
+    """Equal batches of at most `most` rows, filled up with zeros."""
+    batches = -(-len(rows) // most)
+    size = -(-len(rows) // batches)
+    return jnp.pad(rows, ((0, batches * size - len(rows)), (0, 0))).reshape(batches, size, -1)
+
+
+def map_in_batches(function: Callable[[Array], Any], rows: Float[Array, "k m"], most: int) -> Any:
+    """`vmap` of a linear `function`, over at most `most` rows at a time."""
+    if len(rows) <= most:
+        return jax.vmap(function)(rows)
+    images = lax.map(jax.vmap(function), in_batches(rows, most))
+    return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[: len(rows)], images)

@@ -14,10 +14,10 @@ def solve_tridiagonal(
     upper: Float[ArrayLike, " n-1"],
     rhs: Float[ArrayLike, " n"],
 ) -> Float[Array, " n"]:
-    """Solve ``lower[i-1] x[i-1] + diagonal[i] x[i] + upper[i] x[i+1] = rhs[i]`` for ``x``.
+    """Solve `lower[i-1] x[i-1] + diagonal[i] x[i] + upper[i] x[i+1] = rhs[i]` for `x`.
 
     There is no pivoting, so the matrix should be diagonally dominant or symmetric positive
-    definite. Use ``jax.vmap`` for several matrices or right-hand sides. The solution is
+    definite. Use `jax.vmap` for several matrices or right-hand sides. The solution is
     differentiated, never the elimination: a tangent or an adjoint costs one more solve.
     """
     arrays = [jnp.asarray(array) for array in (lower, diagonal, upper, rhs)]
@@ -59,7 +59,7 @@ def _solve(lower: Array, diagonal: Array, upper: Array, rhs: Array) -> Array:
 
 
 def _thomas(a: Array, b: Array, c: Array, d: Array) -> Array:
-    """Eliminate and substitute back in rows ``a x[i-1] + b x[i] + c x[i+1] = d``: least work."""
+    """Eliminate and substitute back in rows `a x[i-1] + b x[i] + c x[i+1] = d`: least work."""
 
     def eliminate(previous: tuple[Array, Array], row: tuple[Array, ...]) -> tuple:
         a, b, c, d = row
@@ -80,7 +80,7 @@ def _cyclic_reduction(a: Array, b: Array, c: Array, d: Array) -> Array:
     """Parallel cyclic reduction of the same rows: log₂ n wide steps, which suit an accelerator.
 
     Each step doubles the distance to the unknowns that a row couples. The coefficients that
-    would reach past an end are zero, so the rows that ``roll`` wraps round have no effect.
+    would reach past an end are zero, so the rows that `roll` wraps round have no effect.
     """
     for level in range((b.size - 1).bit_length()):
         a, c, d = a / b, c / b, d / b

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.linalg.loops import map_in_batches
 from jaxda.variational.walls import Walls
 
 Vector = Float[Array, " m"]
@@ -103,8 +104,8 @@ class Cost(eqx.Module):
     def jacobian(self, linear: Linear) -> Float[Array, "p m"]:
         """The matrix of the residual's tangent, by whichever mode needs fewer passes."""
         if self.size <= 2 * len(linear.value):
-            return map_rows(linear.tangent, jnp.eye(self.size), self.batch).T
-        return map_rows(linear.adjoint, jnp.eye(len(linear.value)), self.batch)
+            return map_in_batches(linear.tangent, jnp.eye(self.size), self.batch).T
+        return map_in_batches(linear.adjoint, jnp.eye(len(linear.value)), self.batch)
 
 
 def round_off(cost: Array) -> Array:
@@ -112,22 +113,7 @@ def round_off(cost: Array) -> Array:
     return jnp.finfo(cost.dtype).eps ** (2 / 3) * cost
 
 
-def in_batches(rows: Float[Array, "k m"], most: int) -> Float[Array, "batches size m"]:
-    """Equal batches of at most `most` rows, filled up with zeros."""
-    batches = -(-len(rows) // most)
-    size = -(-len(rows) // batches)
-    return jnp.pad(rows, ((0, batches * size - len(rows)), (0, 0))).reshape(batches, size, -1)
-
-
-def map_rows(function: Callable[[Array], Any], rows: Float[Array, "k m"], most: int) -> Any:
-    """`vmap`, over at most `most` rows at a time."""
-    if len(rows) <= most:
-        return jax.vmap(function)(rows)
-    images = jax.lax.map(jax.vmap(function), in_batches(rows, most))
-    return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[: len(rows)], images)
-
-
 def tabulate(linear: Callable[[Vector], Any], size: int, most: int) -> Callable[[Vector], Any]:
     """The same linear map, run once for each unknown and from then on a product with a table."""
-    tables = map_rows(linear, jnp.eye(size), most)
+    tables = map_in_batches(linear, jnp.eye(size), most)
     return lambda step: jax.tree.map(lambda table: jnp.tensordot(step, table, 1), tables)

@@ -10,8 +10,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxda.core.status import Code, first_code
+from jaxda.linalg.loops import in_batches, map_in_batches
 from jaxda.linalg.roots import semidefinite_cholesky
-from jaxda.variational.cost import Cost, Linear, Vector, in_batches, map_rows
+from jaxda.variational.cost import Cost, Linear, Vector
 from jaxda.variational.gauss_newton import hessian_root
 
 _PASSES = 3
@@ -41,7 +42,7 @@ def invert_hessian(cost: Cost, linear: Linear, rank: int, hold_jacobian: bool) -
     """Exactly if `rank` is the size of the control, else in the directions best observed."""
 
     def products(rows: Array) -> Array:
-        return map_rows(lambda row: linear.adjoint(linear.tangent(row)), rows, cost.batch)
+        return map_in_batches(lambda row: linear.adjoint(linear.tangent(row)), rows, cost.batch)
 
     if rank < cost.size:
         # With more directions than observations, the first product spans all that they see.

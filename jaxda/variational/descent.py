@@ -64,6 +64,7 @@ class LBFGS(Minimizer):
     """Limited-memory BFGS, for any number of unknowns.
 
     Args:
+        max_iterations: the most steps to take.
         tolerance: stop when ‖∇J‖ is below this. It bounds the distance to the minimum, in
             background standard deviations.
         pairs: how many past steps shape the next one.

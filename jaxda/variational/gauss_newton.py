@@ -39,6 +39,7 @@ class GaussNewton(Minimizer):
     NaN is merely shortened.
 
     Args:
+        max_iterations: the most steps to take.
         tolerance: stop when the undamped step is shorter than this, in posterior standard
             deviations.
     """

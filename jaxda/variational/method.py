@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxda.core.arrays import positive_number, whole_number
-from jaxda.core.beliefs import Gaussian
+from jaxda.core.arrays import optional_count, positive_number, whole_number
+from jaxda.core.beliefs import STATIC_COVARIANCE, Gaussian, static_covariance
 from jaxda.core.covariance.base import Covariance
 from jaxda.core.covariance.matrices import Dense, LowRank
 from jaxda.core.derivatives import require_adjoint
@@ -22,14 +22,12 @@ from jaxda.linalg.roots import safe_sqrt
 from jaxda.variational.cost import Cost, Linear, Vector, linearise, tabulate
 from jaxda.variational.curvature import Curvature, Spread, invert_hessian, propagate
 from jaxda.variational.minimizer import HISTORY, Minimizer, choose, minimize
-from jaxda.variational.misfit import make_misfit, misfit_width
+from jaxda.variational.misfit import make_misfit
 from jaxda.variational.objective import Path, make_cost
 from jaxda.variational.outcome import doubt_minimum, laplace, slot_codes, worse_code
 from jaxda.variational.plan import Sizes, as_minimizer, choose_rank, default_minimizer, with_limits
 from jaxda.variational.windows import Length, Window, make_windows
 from jaxda.variational.workspace import Carry, Estimate, Workspace
-
-_STATIC = "static_covariance"
 
 
 class Variational(Method):
@@ -61,11 +59,9 @@ class Variational(Method):
         max_memory: float,
     ) -> None:
         self.minimizer = as_minimizer(minimizer)
-        self.max_iterations = (
-            None if max_iterations is None else whole_number(max_iterations, "max_iterations", 1)
-        )
+        self.max_iterations = optional_count(max_iterations, "max_iterations", 1)
         self.tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
-        self.rank = None if rank is None else whole_number(rank, "rank", 0)
+        self.rank = optional_count(rank, "rank", 0)
         self.use_background = bool(use_background)
         self.max_memory = whole_number(
             int(max_memory) if isinstance(max_memory, float) else max_memory, "max_memory", 1
@@ -102,8 +98,8 @@ class Variational(Method):
 
     def start(self, system: System, prepared: Window, key: PRNGKeyArray) -> tuple[Workspace, Carry]:
         background, n = system.background, system.layout.size
-        memory = background.memory if self._cycles(system) else {}
-        covariance = memory.get(_STATIC, background.covariance).factorise()
+        b = static_covariance(background) if self._cycles(system) else background.covariance
+        covariance = b.factorise()
         errors, forward_mode, tape = self._model_needs(system, prepared)
         for each in system.instruments:
 
@@ -112,7 +108,7 @@ class Variational(Method):
 
             forward_mode &= require_adjoint(observe, n, f"{each.name}.operator").forward_mode
         slots, stops = prepared.cycles.shape[1], prepared.begins.shape[1] + 1
-        control, residual = covariance.noise_size + errors, slots * misfit_width(system)
+        control, residual = covariance.noise_size + errors, slots * system.batch_size
         sizes = Sizes(
             n, control, residual, control + residual + max(slots, stops) * n, self.max_memory
         )
@@ -215,7 +211,7 @@ class Variational(Method):
         return Report(fields, reports.log_likelihood, code, reports.diagnostics | timed)
 
     def finish(self, system: System, workspace: Workspace, carry: Carry) -> Gaussian:
-        memory = {_STATIC: workspace.covariance} if self._cycles(system) else {}
+        memory = {STATIC_COVARIANCE: workspace.covariance} if self._cycles(system) else {}
         covariance = self._covariance(workspace, carry.last.rows, carry.basis)
         return Gaussian(system.layout.unflatten(carry.last.mean), covariance, memory=memory)
 

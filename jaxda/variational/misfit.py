@@ -34,11 +34,6 @@ def make_misfit(system: System, cycles: Int[Array, " slots"]) -> Misfit:
     )
 
 
-def misfit_width(system: System) -> int:
-    """The length of one slot's residual."""
-    return sum(each.rows.shape[1] * each.values.shape[1] for each in system.instruments)
-
-
 def _one_instrument(instrument: Instrument, layout: Layout, cycles: Array) -> Misfit:
     rows = jnp.where((cycles >= 0)[:, None], instrument.rows[cycles], -1).ravel()
     present = (rows >= 0)[:, None] & ~jnp.isnan(instrument.values[rows])

@@ -1,25 +1,23 @@
 """A window's likelihood and status."""
 
-import math
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxda.core.status import Code, first_code
+from jaxda.core.batch import normal_log_density
+from jaxda.core.status import Code, first_code, is_failure
 from jaxda.variational.curvature import Curvature
 from jaxda.variational.misfit import Misfit
 
 
 def laplace(chi_squared: Array, curvature: Curvature, misfit: Misfit) -> Array:
     """ln p(y), which is exact for a linear problem."""
-    constant = jnp.sum(misfit.counts).astype(float) * math.log(2 * math.pi)
     determinants = curvature.log_determinant + misfit.log_determinant
-    return -(jnp.sum(chi_squared) + determinants + constant) / 2
+    return normal_log_density(jnp.sum(chi_squared) + determinants, jnp.sum(misfit.counts))
 
 
 def worse_code(search: Array, hessian: Array, variance: Array) -> Array:
     """One code, from the minimiser's and the Hessian's."""
-    broken = ~jnp.all(jnp.isfinite(variance)) & (search < int(Code.INFINITE_OBSERVATION))
+    broken = ~jnp.all(jnp.isfinite(variance)) & ~is_failure(search)
     return first_code(
         (hessian == int(Code.UNDETERMINED), Code.UNDETERMINED),
         (broken, Code.GRADIENT_NOT_FINITE),

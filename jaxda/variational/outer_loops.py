@@ -40,7 +40,7 @@ class OuterLoops(Minimizer):
 
     max_iterations: int = eqx.field(static=True)
     tolerance: Float[Array, ""]
-    inner_iterations: int = eqx.field(static=True)
+    max_inner_iterations: int = eqx.field(static=True)
     inner_tolerance: Float[Array, ""]
     precondition: bool = eqx.field(static=True)
 
@@ -49,13 +49,13 @@ class OuterLoops(Minimizer):
         *,
         max_iterations: int = 100,
         tolerance: ArrayLike = 1e-8,
-        inner_iterations: int = 200,
+        max_inner_iterations: int = 200,
         inner_tolerance: ArrayLike = 1e-3,
         precondition: bool = True,
     ) -> None:
         self.max_iterations = whole_number(max_iterations, "max_iterations", 1)
         self.tolerance = positive_number(tolerance, "tolerance")
-        self.inner_iterations = whole_number(inner_iterations, "inner_iterations", 1)
+        self.max_inner_iterations = whole_number(max_inner_iterations, "max_inner_iterations", 1)
         self.inner_tolerance = positive_number(inner_tolerance, "inner_tolerance")
         self.precondition = bool(precondition)
 
@@ -63,7 +63,11 @@ class OuterLoops(Minimizer):
         zeros = jnp.zeros(cost.size)
         room = max(2, _MOST_KEPT // (2 * (_SOLVES + 1) * cost.size))
         none = jnp.zeros(
-            (_SOLVES * self.precondition, min(self.inner_iterations, cost.size, room), cost.size)
+            (
+                _SOLVES * self.precondition,
+                min(self.max_inner_iterations, cost.size, room),
+                cost.size,
+            )
         )
         first = _Loop(
             zeros,
@@ -105,7 +109,7 @@ class OuterLoops(Minimizer):
             -point.gradient,
             lambda residual: approximate_inverse(solves, residual),
             tolerance=jnp.where(code == RUNNING, jnp.maximum(wanted, floor), jnp.inf),
-            max_iterations=self.inner_iterations,
+            max_iterations=self.max_inner_iterations,
             kept=solves.steps.shape[1],
         )
         promised = -point.gradient @ step

@@ -26,7 +26,12 @@ class FGAT(Variational):
     """3D-Var with the first guess at the appropriate time.
 
     Each observation is compared with the forecast at its own time, and one increment is added to
-    the whole window. The model is never differentiated. The arguments are those of `Var4D`.
+    the whole window. The model is never differentiated, and `model_error` is ignored.
+
+    Args:
+        window: as for `Var4D`. Windows are back to back.
+        minimizer: as for `Var3D`.
+        max_iterations, tolerance, rank, use_background, max_memory: as for `Var4D`.
     """
 
     def __init__(
@@ -76,11 +81,14 @@ class FGAT(Variational):
 
 
 class Var3D(FGAT):
-    """Minimise J = ½‖x − xᵇ‖²_B⁻¹ + ½‖y − H(x)‖²_R⁻¹ at each time, for any smooth H.
+    """3D-Var: minimise J = ½‖x − xᵇ‖²_B⁻¹ + ½‖y − H(x)‖²_R⁻¹ at each time, for any smooth H.
 
-    B is the background's covariance at every cycle, and may be singular. The minimiser is
-    Gauss-Newton unless given: dense for up to 1,000 unknowns, and matrix-free beyond. The other
-    arguments are those of `Var4D`.
+    B is the background's covariance at every cycle, and may be singular. `model_error` is ignored.
+
+    Args:
+        minimizer: as for `Var4D`, but the default is Gauss-Newton: dense for up to 1,000 unknowns,
+            and matrix-free beyond.
+        max_iterations, tolerance, rank, use_background, max_memory: as for `Var4D`.
     """
 
     def __init__(

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxda.core.arrays import whole_number
 from jaxda.core.beliefs import Gaussian
 from jaxda.core.derivatives import require_adjoint
 from jaxda.core.problem import Problem
@@ -129,10 +128,12 @@ class IncrementalVar4D(Var4D):
     """4D-Var as a few quadratic problems (Courtier, Thépaut and Hollingsworth 1994).
 
     Each outer loop runs the model once and linearises about that trajectory. The inner loop is
-    matrix-free conjugate gradients. The other arguments are those of `Var4D`.
+    matrix-free conjugate gradients.
 
     Args:
-        outer_loops, inner_iterations: the most of each.
+        window, shift, rank, use_background, max_memory: as for `Var4D`.
+        max_iterations: the most outer loops.
+        max_inner_iterations: the most iterations of each inner loop.
         tolerance: stop when ‖∇J‖ is below this.
         inner_tolerance: by how much an inner loop reduces the gradient.
         precondition: use the directions of the last inner loops to speed up the next.
@@ -148,8 +149,8 @@ class IncrementalVar4D(Var4D):
         *,
         window: Length | None = None,
         shift: Length | None = None,
-        outer_loops: int = 100,
-        inner_iterations: int = 200,
+        max_iterations: int = 100,
+        max_inner_iterations: int = 200,
         tolerance: ArrayLike = 1e-8,
         inner_tolerance: ArrayLike = 1e-3,
         precondition: bool = True,
@@ -162,9 +163,9 @@ class IncrementalVar4D(Var4D):
     ) -> None:
         self.window, self.shift = checked_lengths(window, shift)
         minimizer = OuterLoops(
-            max_iterations=whole_number(outer_loops, "outer_loops", 1),
+            max_iterations=max_iterations,
             tolerance=tolerance,
-            inner_iterations=inner_iterations,
+            max_inner_iterations=max_inner_iterations,
             inner_tolerance=inner_tolerance,
             precondition=precondition,
         )
@@ -180,7 +181,10 @@ class BatchSmoother(Var4D):
     """The best linear estimate of the whole trajectory from all the observations at once.
 
     Unlike the sequential smoothers, it is optimal when errors are correlated in time. A nonlinear
-    problem is relinearised until it converges. `rank` and `use_background` are as for `Var4D`.
+    problem is relinearised until it converges.
+
+    Args:
+        rank, use_background: as for `Var4D`.
     """
 
     _prefers_gauss_newton: ClassVar[bool] = True

@@ -19,7 +19,21 @@ def make_limiter(bounds: Bounds | None, error: Covariance) -> Callable[[Array], 
     if bounds is None:
         return lambda x: x
     width = _ROUNDING * safe_sqrt(error.diagonal())
-    return lambda x: bounds.soft_clip(x, width)
+    return lambda x: _soft_clip(bounds, x, width)
+
+
+def _soft_clip(
+    bounds: Bounds, x: Float[Array, " n"], width: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """`bounds.clip` with each corner rounded over ± `width`, so that its slope is continuous."""
+    width = jnp.minimum(width, (bounds.upper - bounds.lower) / 2)
+    divisor = 4 * jnp.where(width > 0, width, 1.0)
+
+    def rounding(depth: Array) -> Array:
+        distance = jnp.where(depth < 0, -depth, depth)  # on a limit, the slope from inside
+        return jnp.maximum(width - distance, 0.0) ** 2 / divisor
+
+    return bounds.clip(x) + rounding(x - bounds.lower) - rounding(bounds.upper - x)
 
 
 class Walls(eqx.Module):

@@ -1,5 +1,6 @@
 """Whitening one instrument's errors over a window, with gaps and correlation in time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxda.core.batch import Instrument
 from jaxda.core.covariance.base import Covariance, mask_matrix
 from jaxda.core.covariance.matrices import Diagonal
 from jaxda.errors import InputError
+from jaxda.linalg.roots import root_log_determinant
 
 Table = Float[Array, "rows p"]
 Present = Bool[Array, "rows p"]
@@ -65,9 +67,7 @@ def _row_by_row(error: Covariance, present: Present) -> Whitener:
     if len(present) * sum(leaf.size for leaf in jax.tree.leaves(first)) <= _MOST_STORED:
         each = lax.map(error.restrict, present)
         log_determinant = jnp.sum(jax.vmap(lambda own: own.log_determinant())(each))
-        return lambda table: jax.vmap(lambda own, row: own.whiten(row))(
-            each, table
-        ), log_determinant
+        return functools.partial(jax.vmap(lambda own, row: own.whiten(row)), each), log_determinant
 
     @jax.checkpoint
     def one_row(pair: tuple[Array, Array]) -> Array:
@@ -77,17 +77,13 @@ def _row_by_row(error: Covariance, present: Present) -> Whitener:
     return lambda table: lax.map(one_row, (present, table)), log_determinant
 
 
-def _log_determinant(roots: Array) -> Array:
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(roots, axis1=-2, axis2=-1)))
-
-
 def _dense(matrix: Array, present: Present) -> Whitener:
     root = jnp.linalg.cholesky(mask_matrix(matrix, present.ravel()))
 
     def whiten(table: Table) -> Table:
         return solve_triangular(root, table.ravel(), lower=True).reshape(table.shape)
 
-    return whiten, _log_determinant(root)
+    return whiten, root_log_determinant(root)
 
 
 def _by_column(matrix: Array, present: Present) -> Whitener:
@@ -96,7 +92,7 @@ def _by_column(matrix: Array, present: Present) -> Whitener:
     def whiten(table: Table) -> Table:
         return solve_triangular(roots, table.T[:, :, None], lower=True)[:, :, 0].T
 
-    return whiten, _log_determinant(roots)
+    return whiten, root_log_determinant(roots)
 
 
 def _previous(present: Bool[Array, "rows ..."]) -> Int[Array, "rows ..."]:
@@ -147,4 +143,4 @@ def _filtered(matrix: Array, ages: Float[Array, " rows"], present: Present) -> W
     def whiten(table: Table) -> Table:
         return lax.scan(update, jnp.zeros(len(matrix)), (rho, present, roots, gains, table))[1]
 
-    return whiten, _log_determinant(roots)
+    return whiten, root_log_determinant(roots)

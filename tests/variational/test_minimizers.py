@@ -136,7 +136,8 @@ def test_a_start_that_is_not_finite_is_a_failure(method):
 
 
 @pytest.mark.parametrize(
-    "method", [jaxda.Var4D(max_iterations=2, rank=0), jaxda.IncrementalVar4D(outer_loops=2, rank=0)]
+    "method",
+    [jaxda.Var4D(max_iterations=2, rank=0), jaxda.IncrementalVar4D(max_iterations=2, rank=0)],
 )
 def test_the_limit_is_named(method):
     problem, _ = window(Lorenz63(), 3, 10, 8)

@@ -68,7 +68,7 @@ def test_fgat_is_incremental_4dvar_with_the_identity_inside():
     free = case.but(r=1e30 * case.r).posterior().mean[case.steps]
     departures = case.values - free @ case.operator.T
     increment = case.but(model=np.eye(4), mean=np.zeros(4), values=departures).posterior()
-    method = jaxda.IncrementalVar4D(outer_loops=1, inner_model=lambda x, t: x)
+    method = jaxda.IncrementalVar4D(max_iterations=1, inner_model=lambda x, t: x)
     result = jaxda.assimilate(case.problem(), method, throw=False)
     close(result.initial.mean, case.mean + increment.mean[0])
 

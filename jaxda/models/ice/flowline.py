@@ -1,5 +1,6 @@
 """The velocity of a flowline: shallow-ice deformation plus shallow-shelf sliding."""
 
+from dataclasses import KW_ONLY
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,13 +28,21 @@ class Divide(eqx.Module):
 
 
 class PrescribedSpeed(eqx.Module):
-    """An end with a given sliding velocity, m/yr, positive along x. Deformation adds to it."""
+    """An end that slides at a given velocity. Deformation adds to it.
+
+    Args:
+        sliding: m/yr, positive along x.
+    """
 
     sliding: ArrayLike
 
 
 class CalvingFront(eqx.Module):
-    """An end pulled by the weight of its own cliff, less the fraction ``buttressing``."""
+    """An end that is pulled by the weight of its own cliff.
+
+    Args:
+        buttressing: the fraction of that pull which something else bears.
+    """
 
     buttressing: ArrayLike = 0.0
 
@@ -42,13 +51,22 @@ End = Divide | PrescribedSpeed | CalvingFront
 
 
 class Velocity(NamedTuple):
-    """Velocities (m/yr, positive along x) and stresses (Pa) at ``Flowline.edges``."""
+    """Velocities (m/yr, positive along x) and stresses (Pa) at `Flowline.edges`.
+
+    Attributes:
+        sliding: at the base, by the shallow-shelf balance.
+        depth_averaged, surface: the sliding plus the deformation, in the mean and at the top.
+        driving_stress: −ρgH ∂S/∂x.
+        basal_drag: by the friction law, so 0 where there is no sliding.
+        side_drag: by `shelf_friction`, on floating ice.
+        converged: whether the solve did, as one value.
+    """
 
     sliding: Float[Array, " n+1"]
     depth_averaged: Float[Array, " n+1"]
     surface: Float[Array, " n+1"]
     driving_stress: Float[Array, " n+1"]
-    basal_drag: Float[Array, " n+1"]  # by the friction law, so 0 where there is no sliding
+    basal_drag: Float[Array, " n+1"]
     side_drag: Float[Array, " n+1"]
     converged: Bool[Array, ""]
 
@@ -64,16 +82,20 @@ class Flow(NamedTuple):
 
 
 class Flowline(eqx.Module):
-    """A flowline on a staggered grid: geometry at the nodes ``x``, velocity at the ``edges``.
+    """A flowline on a staggered grid: geometry at the nodes `x`, velocity at the `edges`.
 
     The sliding u solves ∂/∂x (4Hη ∂u/∂x) − C |u|^(1/m − 1) u = ρgH ∂S/∂x, to second order.
 
-    Attributes:
+    Args:
         x: increasing positions of the nodes, m, at any spacing.
+        ice: the material; by default `Ice()`.
+        upstream, downstream: the two ends, each a `Divide`, `PrescribedSpeed` or `CalvingFront`.
+            By default the first is a divide and the second a calving front.
         friction_exponent: m; 1 is linear friction and 3 is Weertman's usual law.
         streams: which nodes may slide when grounded; by default all. Floating ice always does.
         strain_rate_floor: 1/yr, below which Glen's viscosity stops growing.
         tolerance: on the relative change of the sliding; by default set by the precision.
+        max_iterations: the most that the solve for the sliding may take.
         deformation: a factor on the shallow-ice speed, one or one for each node; 0 leaves the SSA.
     """
 
@@ -81,6 +103,7 @@ class Flowline(eqx.Module):
     ice: Ice = eqx.field(default_factory=Ice)
     upstream: End = eqx.field(default_factory=Divide)
     downstream: End = eqx.field(default_factory=CalvingFront)
+    _: KW_ONLY
     friction_exponent: float = 1.0
     streams: Bool[ArrayLike, " n"] | None = None
     strain_rate_floor: float = 1e-6
@@ -114,85 +137,16 @@ class Flowline(eqx.Module):
         """Solve for the velocity. Derivatives are those of the solution, not of the iteration.
 
         Args:
-            geometry: from ``Ice.geometry``, or made from measurements.
+            geometry: from `Ice.geometry`, or made from measurements.
             friction: C ≥ 0 on the bed, Pa (yr/m)^(1/m); one number or one for each node.
             shelf_friction: C on floating ice, which stands for the drag of the shelf's sides.
             guess: a sliding velocity to start from, such as the last time step's.
-            throw: whether a failed solve raises. If not, it gives NaN and ``converged=False``.
+            throw: whether a failed solve raises. If not, it gives NaN and `converged=False`.
         """
-        flow = self.flow(
-            geometry, friction, shelf_friction=shelf_friction, guess=guess, throw=throw
+        flow = solve_flow(
+            self, geometry, friction, shelf_friction=shelf_friction, guess=guess, throw=throw
         )
         return flow.velocity
-
-    def flow(
-        self,
-        geometry: Geometry,
-        friction: ArrayLike,
-        *,
-        shelf_friction: ArrayLike = 0.0,
-        guess: Float[Array, " n+1"] | None = None,
-        throw: bool = True,
-    ) -> Flow:
-        """`velocity`, with its linearisation."""
-        n, ice = self.x.size, self.ice
-        thickness = self.field("thickness", geometry.thickness)
-        surface = self.field("surface", geometry.surface)
-        grounded = jnp.pad(self.field("grounded", geometry.grounded, n - 1), 1, mode="edge")
-        bed = grounded * to_edges(self.field("friction", friction))
-        sides = (1 - grounded) * to_edges(self.field("shelf_friction", shelf_friction))
-        rate_factor = self.field("rate_factor", ice.rate_factor)
-        fluidity = self.field("fluidity", ice.fluidity)
-
-        weight = ice.density * ice.gravity * to_edges(thickness)
-        stress = -weight * self._slope(surface)
-        column = to_edges(thickness), stress, to_edges(rate_factor), to_edges(fluidity)
-        mean, top = shallow_ice_speeds(*column)
-        shear = grounded * to_edges(self.field("deformation", self.deformation))
-        softness = shear * shallow_ice_softness(*column)
-
-        span = jnp.pad(jnp.diff(self.x), 1)  # the length of ice that each edge stands for
-        drag = self._power_law(span * (bed + sides), self.friction_exponent, _SPEED_FLOOR)
-        held, held_speed, pull = self._constraints(thickness, surface, grounded)
-        membrane = self._membrane(thickness, rate_factor)
-        balance = Balance(
-            jnp.diff(self.edges), membrane, drag, span * stress + pull, held, held_speed
-        )
-        start = self.field("guess", 0.0 if guess is None else guess, n + 1)
-        tolerance = self.tolerance or float(jnp.finfo(self.x.dtype).eps) ** 0.6
-        sliding = solve_balance(balance, start, tolerance, self.max_iterations)
-
-        converged = jnp.all(jnp.isfinite(sliding))
-        if throw:
-            message = (
-                f"The sliding velocity did not converge in {self.max_iterations} iterations. "
-                "Check that thickness and friction are finite and not negative, and that "
-                "friction or one of the ends holds the ice."
-            )
-            sliding = eqx.error_if(sliding, ~converged, message)
-        unit_drag = drag._replace(coefficient=jnp.ones_like(span)).force(sliding)
-        velocity = Velocity(
-            sliding=sliding,
-            depth_averaged=sliding + shear * mean,
-            surface=sliding + shear * top,
-            driving_stress=stress,
-            basal_drag=bed * unit_drag,
-            side_drag=sides * unit_drag,
-            converged=converged,
-        )
-        celerity = sliding + 2 * shear * mean + softness * stress
-        return Flow(velocity, balance, shear * mean, softness * weight, celerity)
-
-    def field(self, name: str, value: ArrayLike, size: int | None = None) -> Array:
-        """One number or an array as `size` values, by default one for each node."""
-        size = size or self.x.size
-        array = jnp.asarray(value, self.x.dtype)
-        if array.shape not in ((), (size,)):
-            raise InputError(
-                f"{name} must be one number or have shape ({size},) on a flowline of "
-                f"{self.x.size} nodes, not {array.shape}"
-            )
-        return jnp.broadcast_to(array, (size,))
 
     def _power_law(self, coefficient: Array, exponent: float, floor: float) -> PowerLaw:
         dtype = self.x.dtype
@@ -202,7 +156,7 @@ class Flowline(eqx.Module):
         """The depth-integrated tension 4Hη ∂u/∂x in each cell."""
         thickness = jnp.maximum(thickness, _FILM)
         if self.ice.viscosity is not None:
-            viscosity = self.field("viscosity", self.ice.viscosity)
+            viscosity = as_field(self, "viscosity", self.ice.viscosity)
             law = self._power_law(4 * thickness * viscosity, 1, self.strain_rate_floor)
             return law._replace(exponent=None)
         hardness = jnp.exp(-jnp.log(rate_factor) / GLEN_EXPONENT)
@@ -221,7 +175,7 @@ class Flowline(eqx.Module):
         """Which edges have a prescribed speed, that speed, and the pull on the two ends."""
         held = speed = pull = jnp.zeros_like(grounded)
         if self.streams is not None:
-            streams = to_edges(self.field("streams", self.streams))
+            streams = to_edges(as_field(self, "streams", self.streams))
             held = ((streams == 0) & (grounded == 1)).astype(held.dtype)
         for end, index, outward in ((self.upstream, 0, -1), (self.downstream, -1, 1)):
             if isinstance(end, CalvingFront):
@@ -233,6 +187,75 @@ class Flowline(eqx.Module):
             if isinstance(end, PrescribedSpeed):
                 speed = speed.at[index].set(jnp.asarray(end.sliding, speed.dtype))
         return held, speed, pull
+
+
+def solve_flow(
+    line: Flowline,
+    geometry: Geometry,
+    friction: ArrayLike,
+    *,
+    shelf_friction: ArrayLike = 0.0,
+    guess: Float[Array, " n+1"] | None = None,
+    throw: bool = True,
+) -> Flow:
+    """`line.velocity`, with its linearisation."""
+    n, ice = line.x.size, line.ice
+    thickness = as_field(line, "thickness", geometry.thickness)
+    surface = as_field(line, "surface", geometry.surface)
+    grounded = jnp.pad(as_field(line, "grounded", geometry.grounded, n - 1), 1, mode="edge")
+    bed = grounded * to_edges(as_field(line, "friction", friction))
+    sides = (1 - grounded) * to_edges(as_field(line, "shelf_friction", shelf_friction))
+    rate_factor = as_field(line, "rate_factor", ice.rate_factor)
+    fluidity = as_field(line, "fluidity", ice.fluidity)
+
+    weight = ice.density * ice.gravity * to_edges(thickness)
+    stress = -weight * line._slope(surface)
+    column = to_edges(thickness), stress, to_edges(rate_factor), to_edges(fluidity)
+    mean, top = shallow_ice_speeds(*column)
+    shear = grounded * to_edges(as_field(line, "deformation", line.deformation))
+    softness = shear * shallow_ice_softness(*column)
+
+    span = jnp.pad(jnp.diff(line.x), 1)  # the length of ice that each edge stands for
+    drag = line._power_law(span * (bed + sides), line.friction_exponent, _SPEED_FLOOR)
+    held, held_speed, pull = line._constraints(thickness, surface, grounded)
+    membrane = line._membrane(thickness, rate_factor)
+    balance = Balance(jnp.diff(line.edges), membrane, drag, span * stress + pull, held, held_speed)
+    start = as_field(line, "guess", 0.0 if guess is None else guess, n + 1)
+    tolerance = line.tolerance or float(jnp.finfo(line.x.dtype).eps) ** 0.6
+    sliding = solve_balance(balance, start, tolerance, line.max_iterations)
+
+    converged = jnp.all(jnp.isfinite(sliding))
+    if throw:
+        message = (
+            f"The sliding velocity did not converge in {line.max_iterations} iterations. "
+            "Check that thickness and friction are finite and not negative, and that "
+            "friction or one of the ends holds the ice."
+        )
+        sliding = eqx.error_if(sliding, ~converged, message)
+    unit_drag = drag._replace(coefficient=jnp.ones_like(span)).force(sliding)
+    velocity = Velocity(
+        sliding=sliding,
+        depth_averaged=sliding + shear * mean,
+        surface=sliding + shear * top,
+        driving_stress=stress,
+        basal_drag=bed * unit_drag,
+        side_drag=sides * unit_drag,
+        converged=converged,
+    )
+    celerity = sliding + 2 * shear * mean + softness * stress
+    return Flow(velocity, balance, shear * mean, softness * weight, celerity)
+
+
+def as_field(line: Flowline, name: str, value: ArrayLike, size: int | None = None) -> Array:
+    """One number or an array as `size` values, by default one for each node."""
+    size = size or line.x.size
+    array = jnp.asarray(value, line.x.dtype)
+    if array.shape not in ((), (size,)):
+        raise InputError(
+            f"{name} must be one number or have shape ({size},) on a flowline of "
+            f"{line.x.size} nodes, not {array.shape}"
+        )
+    return jnp.broadcast_to(array, (size,))
 
 
 def to_edges(nodal: Array) -> Array:

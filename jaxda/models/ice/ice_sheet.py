@@ -15,10 +15,18 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxda.core import arrays
 from jaxda.core.functions import as_function, call
 from jaxda.errors import InputError
-from jaxda.models.ice.flowline import Flowline, PrescribedSpeed, Velocity, to_edges
+from jaxda.models.base import Model
+from jaxda.models.ice.flowline import (
+    Flowline,
+    PrescribedSpeed,
+    Velocity,
+    as_field,
+    solve_flow,
+    to_edges,
+)
 from jaxda.models.ice.physics import Geometry
 from jaxda.models.ice.shallow_shelf import SOLUTION
-from jaxda.models.ice.transport import Cells, Transport, non_negative
+from jaxda.models.ice.transport import Cells, Transport, positive_part
 from jaxda.models.runge_kutta import time_step
 
 State = Mapping[str, Any]
@@ -38,20 +46,29 @@ _FAILURE = (
 
 
 class Budget(NamedTuple):
-    """The volumes, in m³ or in m² without a width, that sum to one step's change."""
+    """The volumes, in m³ or in m² without a width, that sum to one step's change.
 
-    mass_balance: Float[Array, ""]  # as applied: bare ground does not melt
-    inflow: Float[Array, ""]  # through the upstream end
-    calving: Float[Array, ""]  # through the downstream end; a loss, counted as positive
+    Attributes:
+        mass_balance: as applied: bare ground does not melt.
+        inflow: through the upstream end.
+        calving: through the downstream end; a loss, counted as positive.
+    """
+
+    mass_balance: Float[Array, ""]
+    inflow: Float[Array, ""]
+    calving: Float[Array, ""]
 
 
-class IceSheet(eqx.Module):
+class IceSheet(Model):
     """The model `(state, t) -> state`, in metres and years. Use `dt=model.dt` in a `Problem`.
 
-    Only `thickness` changes; a negative one counts as zero, and other fields are passed on.
+    A `state` is a dict of `thickness` and `bed`, in metres, and `log_friction`, the decimal
+    logarithm of C, at the nodes. Only `thickness` changes; a negative one counts as zero, and other
+    fields are passed on.
 
     Args:
         flowline: the grid, the ice, the friction law and the two ends.
+        dt: the time step, in years.
         mass_balance: m of ice a year: one number, one for each node, or a function
             `(x, surface, t)` that gives either.
         width: m; one number or one for each node. Without it, volumes are per unit width.
@@ -90,7 +107,7 @@ class IceSheet(eqx.Module):
 
         def nodal(check: Callable[[Any, str], Array], value: Any, name: str) -> Array:
             array = check(value, name)
-            flowline.field(name, array)
+            as_field(flowline, name, array)
             return array
 
         function = as_function(mass_balance, "mass_balance") if callable(mass_balance) else None
@@ -105,60 +122,61 @@ class IceSheet(eqx.Module):
         self.throw = throw
 
     def __call__(self, state: State, t: ArrayLike = 0.0) -> dict[str, Any]:
+        """The `state` at `t + dt`."""
         return self.step(state, t)[0]
 
     def step(self, state: State, t: ArrayLike = 0.0) -> tuple[dict[str, Any], Budget]:
-        """The state at `t + dt`, and where its ice came from and went."""
+        """The `state` at `t + dt`, and where its ice came from and went."""
         new, budget, sound = _step(self, dict(state), arrays.floats(t))
         if self.throw:
             new, budget = eqx.error_if((new, budget), ~sound, _FAILURE)
         return {**state, "thickness": new}, budget
 
     def run(self, state: State, steps: int, start: ArrayLike = 0.0) -> dict[str, Any]:
-        """The states after each of `steps` steps from the time `start`, along a leading axis."""
+        """The states after each of `steps` steps from `state` at `start`, on a leading axis."""
         state = {**state, "thickness": self.geometry(state).thickness}
         return _run(self, state, arrays.whole_number(steps, "steps", 1), arrays.floats(start))
 
     def geometry(self, state: State) -> Geometry:
-        """The thickness, the surface and the grounded fraction."""
+        """The thickness, the surface and the grounded fraction of `state`."""
         if not isinstance(state, Mapping) or any(name not in state for name in _FIELDS):
             raise InputError(f"An ice sheet's state must be a dict with the fields {_FIELDS}.")
-        thickness, bed = (self.flowline.field(name, state[name]) for name in _FIELDS[:2])
-        return self.flowline.ice.geometry(non_negative(thickness), bed)
+        thickness, bed = (as_field(self.flowline, name, state[name]) for name in _FIELDS[:2])
+        return self.flowline.ice.geometry(positive_part(thickness), bed)
 
     def velocity(self, state: State) -> Velocity:
-        """The velocities and stresses at `flowline.edges`."""
+        """The velocities and stresses of `state`, at `flowline.edges`."""
         return self._transport(state, throw=self.throw).flow.velocity
 
     def flux(self, state: State) -> Float[Array, " n+1"]:
-        """The volume that passes each of `flowline.edges` in a year."""
+        """The volume that passes each of `flowline.edges` in a year, in this `state`."""
         return self._transport(state, throw=self.throw).flux
 
     def tendency(self, state: State, t: ArrayLike = 0.0) -> Float[Array, " n"]:
-        """∂H/∂t at the nodes, m/yr."""
+        """∂H/∂t at the nodes, m/yr, in this `state` and with the mass balance of time `t`."""
         transport = self._transport(state, throw=self.throw)
         rate = transport.tendency(self._mass_balance(transport.geometry, t))
-        return jnp.where(transport.geometry.thickness > 0, rate, non_negative(rate))
+        return jnp.where(transport.geometry.thickness > 0, rate, positive_part(rate))
 
     def longest_step(self, state: State) -> Float[Array, ""]:
-        """The most that `dt / substeps` may be in this state. Allow for the ice speeding up."""
+        """The most that `dt / substeps` may be in this `state`. Allow for the ice speeding up."""
         speed = self.velocity(state).depth_averaged
         return 1 / _crossings(self._cells(), self.geometry(state).thickness, speed)
 
     def volume(self, state: State) -> Float[Array, ""]:
-        """Of all the ice."""
+        """The volume of all the ice in `state`: m³, or m² without a `width`."""
         return self._cells().area @ self.geometry(state).thickness
 
     def volume_above_flotation(self, state: State) -> Float[Array, ""]:
-        """Of the ice whose loss would raise the sea."""
+        """The part of the `volume` of `state` whose loss would raise the sea."""
         ice, thickness = self.flowline.ice, self.geometry(state).thickness
-        depth = non_negative(-self.flowline.field("bed", state["bed"]))
-        return self._cells().area @ non_negative(
+        depth = positive_part(-as_field(self.flowline, "bed", state["bed"]))
+        return self._cells().area @ positive_part(
             thickness - ice.water_density / ice.density * depth
         )
 
     def grounding_line(self, state: State) -> Float[Array, ""]:
-        """The first node's position plus the grounded length, which is continuous in the state.
+        """The first node's position plus the grounded length, which is continuous in `state`.
 
         An ice rise adds its own length, and a flowline that stays on land gives its last node.
         """
@@ -167,28 +185,33 @@ class IceSheet(eqx.Module):
         return jnp.where(jnp.all(jnp.isfinite(geometry.surface)), position, jnp.nan)
 
     def discharge(self, state: State) -> Float[Array, ""]:
-        """The volume that crosses `grounding_line` in a year."""
+        """The volume that crosses the `grounding_line` of `state` in a year."""
         return jnp.interp(self.grounding_line(state), self.flowline.edges, self.flux(state))
 
     def _cells(self) -> Cells:
         line = self.flowline
-        width = line.field("width", 1.0 if self.width is None else self.width)
+        width = as_field(line, "width", 1.0 if self.width is None else self.width)
         return Cells(jnp.diff(line.x), width * jnp.diff(line.edges), to_edges(width))
 
     def _mass_balance(self, geometry: Geometry, t: ArrayLike) -> Array:
         rate = self.mass_balance
         if callable(rate):
             rate = call(rate, "mass_balance", self.flowline.x, geometry.surface, t)
-        return self.flowline.field("mass_balance", rate)
+        return as_field(self.flowline, "mass_balance", rate)
 
     @eqx.filter_jit
     def _transport(self, state: State, guess: Array | None = None, *, throw: bool) -> Transport:
         geometry = self.geometry(state)
         friction = jnp.exp(
-            math.log(10) * self.flowline.field("log_friction", state["log_friction"])
+            math.log(10) * as_field(self.flowline, "log_friction", state["log_friction"])
         )
-        flow = self.flowline.flow(
-            geometry, friction, shelf_friction=self.shelf_friction, guess=guess, throw=throw
+        flow = solve_flow(
+            self.flowline,
+            geometry,
+            friction,
+            shelf_friction=self.shelf_friction,
+            guess=guess,
+            throw=throw,
         )
         return Transport.of(self._cells(), geometry, flow, self.inflow)
 
@@ -225,7 +248,7 @@ def _step(model: IceSheet, state: State, t: Array) -> tuple[Array, Budget, Array
         rate = model._mass_balance(transport.geometry, time + dt / 2)
         flux = transport.implicit_flux(line.ice, rate, dt)
         moved = transport.geometry.thickness + dt * cells.gain(flux)
-        new = non_negative(moved + dt * rate)
+        new = positive_part(moved + dt * rate)
         budget = Budget(cells.area @ (new - moved), dt * flux[0], dt * flux[-1])
         crossings = _crossings(cells, carry[0], velocity.depth_averaged)
         return (new, velocity.sliding), (budget, crossings)

@@ -13,19 +13,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxda.core.arrays import finite, floats, known
 from jaxda.core.interpolation import multilinear
 from jaxda.errors import InputError
+from jaxda.models.ice.flowline import as_field
 from jaxda.models.ice.ice_sheet import IceSheet, State
 
 
-class _Profile(eqx.Module):
-    """A quantity along the flowline, interpolated linearly to the positions `x`.
-
-    For observations that move, leave `x` out and give `Observations` the `inputs={"x": ...}`.
-    A position off the flowline is an error, or NaN if it is traced.
-    """
+class _Operator(eqx.Module):
+    """A quantity along the flowline, interpolated linearly to some positions."""
 
     model: IceSheet
     index: Float[Array, " p"] | None  # the positions, counted in points of the model's grid
-    on_edges: ClassVar[bool] = False
+    _on_edges: ClassVar[bool] = False
 
     def __init__(self, model: IceSheet, x: ArrayLike | None = None) -> None:
         if not isinstance(model, IceSheet):
@@ -37,7 +34,7 @@ class _Profile(eqx.Module):
         line, x = self.model.flowline, jnp.atleast_1d(finite(x, "x"))
         if x.ndim != 1:
             raise InputError(f"`x` must have shape (p,), not {x.shape}.")
-        grid = line.edges if self.on_edges else line.x
+        grid = line.edges if self._on_edges else line.x
         points, places = known(grid), known(x)
         if points is None or places is None:
             counts = jnp.arange(grid.size, dtype=grid.dtype)
@@ -51,39 +48,57 @@ class _Profile(eqx.Module):
         return floats(np.interp(places, points, np.arange(points.size)))
 
     @abc.abstractmethod
-    def profile(self, state: State, t: ArrayLike) -> Array:
+    def _along(self, state: State, t: ArrayLike) -> Array:
         """The quantity on the model's grid."""
 
     def __call__(self, state: State, inputs: Mapping[str, ArrayLike] | None = None) -> Array:
+        """The values that `state` implies. `inputs` may hold the positions "x" and the time "t"."""
         inputs = {} if inputs is None else inputs
         if not isinstance(inputs, Mapping) or not set(inputs) <= {"x", "t"}:
             raise InputError('An ice operator\'s `inputs` must be a dict with "x", "t" or both.')
         index = self._locate(inputs["x"]) if "x" in inputs else self.index
         if index is None:
             raise InputError(f'{type(self).__name__} needs positions: `x`, or "x" in `inputs`.')
-        return multilinear(self.profile(state, inputs.get("t", 0.0)), index[:, None], (False,))
+        return multilinear(self._along(state, inputs.get("t", 0.0)), index[:, None], (False,))
 
 
-class SurfaceElevation(_Profile):
-    """Of the ice, grounded or afloat, and elsewhere of the ground or the sea, m."""
+class SurfaceElevation(_Operator):
+    """Observes the surface: of the ice, grounded or afloat, or else of the ground or the sea, m.
 
-    def profile(self, state: State, t: ArrayLike) -> Array:
+    Args:
+        model: the `IceSheet` whose state is observed.
+        x: the positions, m, to which the values are interpolated linearly. For observations that
+            move, leave it out and give `Observations` the `inputs={"x": ...}`. A position off the
+            flowline is an error, or NaN if it is traced.
+    """
+
+    def _along(self, state: State, t: ArrayLike) -> Array:
         return self.model.geometry(state).surface
 
 
-class SurfaceSpeed(_Profile):
-    """The velocity at the surface, m/yr, positive along x."""
+class SurfaceSpeed(_Operator):
+    """Observes the velocity at the surface, m/yr, positive along x.
 
-    on_edges: ClassVar[bool] = True
+    Args:
+        model, x: as for `SurfaceElevation`.
+    """
 
-    def profile(self, state: State, t: ArrayLike) -> Array:
+    _on_edges: ClassVar[bool] = True
+
+    def _along(self, state: State, t: ArrayLike) -> Array:
         return self.model.velocity(state).surface
 
 
-class ElevationTrend(_Profile):
-    """∂S/∂t, m/yr. If the mass balance changes with time, give the times as "t" in `inputs`."""
+class ElevationTrend(_Operator):
+    """Observes ∂S/∂t, m/yr.
 
-    def profile(self, state: State, t: ArrayLike) -> Array:
+    If the mass balance changes with time, give the times as "t" in `inputs`.
+
+    Args:
+        model, x: as for `SurfaceElevation`.
+    """
+
+    def _along(self, state: State, t: ArrayLike) -> Array:
         model = self.model
         _, trend = jax.jvp(
             lambda thickness: model.geometry({**state, "thickness": thickness}).surface,
@@ -93,8 +108,12 @@ class ElevationTrend(_Profile):
         return trend
 
 
-class BedElevation(_Profile):
-    """Soundings of the bed, m."""
+class BedElevation(_Operator):
+    """Observes the bed, m, as a sounding does.
 
-    def profile(self, state: State, t: ArrayLike) -> Array:
-        return self.model.flowline.field("bed", state["bed"])
+    Args:
+        model, x: as for `SurfaceElevation`.
+    """
+
+    def _along(self, state: State, t: ArrayLike) -> Array:
+        return as_field(self.model.flowline, "bed", state["bed"])

@@ -1,5 +1,6 @@
 """Ice as a material: its weight, its flow law and flotation. Metres, years and pascals."""
 
+from dataclasses import KW_ONLY
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,12 @@ GLEN_EXPONENT = 3
 
 
 class Geometry(NamedTuple):
-    """Thickness and surface elevation at the nodes, and the grounded fraction between them."""
+    """The shape of the ice along a flowline.
+
+    Attributes:
+        thickness, surface: at the n nodes, m. The surface is an elevation above sea level.
+        grounded: the grounded fraction of each of the n − 1 intervals between them.
+    """
 
     thickness: Float[Array, " n"]
     surface: Float[Array, " n"]
@@ -20,14 +26,17 @@ class Geometry(NamedTuple):
 class Ice(eqx.Module):
     """The constants of the ice and of the sea, whose level is zero.
 
-    Attributes:
+    Args:
         rate_factor: A in Glen's law, Pa⁻³ yr⁻¹; one number or one for each node.
         viscosity: a given η for the sliding, Pa yr, in place of Glen's law; likewise.
         fluidity: φ in Pa⁻¹ yr⁻¹, for a linear part of the deformation, whose shear rate is
             ∂u/∂z = φτ + 2Aτ³. In the notation of Bonan et al., a₁ = φρg.
+        density, water_density: of the ice and of the sea, kg/m³.
+        gravity: m/s².
     """
 
     rate_factor: ArrayLike = 1.5e-17
+    _: KW_ONLY
     viscosity: ArrayLike | None = None
     fluidity: ArrayLike = 0.0
     density: float = 917.0
@@ -39,6 +48,9 @@ class Ice(eqx.Module):
 
         The grounding line lies where the height above flotation, interpolated linearly between
         nodes, is zero, so the grounded fraction is continuous in thickness and bed.
+
+        Args:
+            thickness, bed: at the nodes, m. The bed is an elevation above sea level.
         """
         draft = self.density / self.water_density * thickness
         excess = bed + draft
@@ -49,7 +61,11 @@ class Ice(eqx.Module):
         return Geometry(thickness, jnp.maximum(bed, -draft) + thickness, grounded)
 
     def front_force(self, thickness: Array, surface: Array) -> Array:
-        """The weight of a cliff less the push of the sea on it, per unit width."""
+        """The weight of a cliff less the push of the sea on it, per unit width.
+
+        Args:
+            thickness, surface: at the cliff, m.
+        """
         draft = jnp.maximum(thickness - surface, 0)
         return self.gravity / 2 * (self.density * thickness**2 - self.water_density * draft**2)
 

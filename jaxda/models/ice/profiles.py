@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxda.errors import InputError
+from jaxda.models.ice.flowline import as_field
 from jaxda.models.ice.ice_sheet import IceSheet, State
 from jaxda.models.ice.physics import GLEN_EXPONENT
 
@@ -12,13 +13,19 @@ def marine_profile(model: IceSheet, state: State, grounding_line: float) -> np.n
 
     Friction alone bears the driving stress on the bed of `state`, and the shelf is van der Veen's.
     The sheet is as if held there: the model will move its grounding line.
+
+    Args:
+        model: with one positive `mass_balance`, and no `width` or a constant one.
+        state: a dict with `bed` and `log_friction`. It needs no `thickness`.
+        grounding_line: its position, m, over a bed below sea level.
     """
     line, ice = model.flowline, model.flowline.ice
     x, rate = np.asarray(line.x, float), model.mass_balance
-    if callable(rate) or rate.ndim or not rate > 0 or np.ndim(model.width):
+    varies = model.width is not None and model.width.ndim
+    if callable(rate) or rate.ndim or not rate > 0 or varies:
         raise InputError("A marine profile needs one positive `mass_balance`, and one `width`.")
     bed, log_friction = (
-        np.asarray(line.field(k, state[k]), float) for k in ("bed", "log_friction")
+        np.asarray(as_field(line, k, state[k]), float) for k in ("bed", "log_friction")
     )
     last = int(np.searchsorted(x, grounding_line))
     if not (0 < last < x.size and bed[last] < 0):

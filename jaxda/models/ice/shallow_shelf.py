@@ -20,7 +20,7 @@ SOLUTION = "sliding"
 
 
 class PowerLaw(NamedTuple):
-    """The force ``coefficient |rate|^exponent``, signed, and linear for rates below ``floor``.
+    """The force `coefficient |rate|^exponent`, signed, and linear for rates below `floor`.
 
     An exponent of None is 1, known while compiling.
     """
@@ -41,7 +41,7 @@ class PowerLaw(NamedTuple):
         return self.secant(rate) * rate
 
     def tangent(self, rate: Array, direction: Array | None) -> Array:
-        """The force's derivative if ``direction`` is rate / size or None, and the secant if 0."""
+        """The force's derivative if `direction` is rate / size or None, and the secant if 0."""
         if self.exponent is None:
             return self.coefficient
         excess = self.exponent - 1
@@ -51,7 +51,7 @@ class PowerLaw(NamedTuple):
         return self.coefficient * _power(square, excess / 2) * (1 + excess * rate**2 / square)
 
     def turn(self, rate: Array, direction: Array, change: Array) -> Array:
-        """Newton's update of ``direction``, from the equation size × direction = rate."""
+        """Newton's update of `direction`, from the equation size × direction = rate."""
         size = self.size(rate)
         return jnp.clip((rate + (1 - direction * rate / size) * change) / size, -1, 1)
 
@@ -126,7 +126,7 @@ def solve_balance(
     Newton's method diverges on a cube root. This is the primal-dual variant (Chan, Golub and
     Mulet 1999), which carries the direction of each force as an unknown of its own, kept within
     [-1, 1]: it starts as Picard's iteration, ends as Newton's and needs no line search. It
-    stops once no speed changes by more than ``tolerance`` × (that speed + 1 m/yr).
+    stops once no speed changes by more than `tolerance` × (that speed + 1 m/yr).
 
     A linear balance with an end held takes one solve.
     """

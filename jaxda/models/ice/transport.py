@@ -60,11 +60,11 @@ class Transport(NamedTuple):
         """The flux over a step of length `dt`."""
         thickness = self.geometry.thickness
         rise = surface_response(ice, self.geometry)
-        change = non_negative(thickness + dt * self.tendency(mass_balance)) - thickness
+        change = positive_part(thickness + dt * self.tendency(mass_balance)) - thickness
         sliding = self._sliding_correction(ice, rise, change, dt)
         change += dt * self.cells.gain(sliding)
         flux = self.flux + sliding + self._deformation_correction(rise, change, dt)
-        return limit_outflow(self.cells, thickness + dt * non_negative(mass_balance), flux, dt)
+        return limit_outflow(self.cells, thickness + dt * positive_part(mass_balance), flux, dt)
 
     def _sliding_correction(self, ice: Ice, rise: Array, change: Array, dt: Array) -> Array:
         """The extra flux once the sliding feels the surface at the end of the step.
@@ -93,8 +93,8 @@ class Transport(NamedTuple):
         covered = self.section / (self.section + _SMOOTH * cells.edge_width)
         wave = covered * cells.edge_width * self.flow.celerity
         # The extra flux out of each cell, for each metre that it thickens.
-        right = non_negative(wave[1:]) + rise * jnp.pad(diffusion, (0, 1))
-        left = non_negative(-wave[:-1]) + rise * jnp.pad(diffusion, (1, 0))
+        right = positive_part(wave[1:]) + rise * jnp.pad(diffusion, (0, 1))
+        left = positive_part(-wave[:-1]) + rise * jnp.pad(diffusion, (1, 0))
         rate = dt / cells.area
         change = solve_tridiagonal(
             -rate[1:] * right[:-1], 1 + rate * (left + right), -rate[:-1] * left[1:], change
@@ -102,7 +102,7 @@ class Transport(NamedTuple):
         return jnp.pad(right * change, (1, 0)) - jnp.pad(left * change, (0, 1))
 
 
-def non_negative(value: Array) -> Array:
+def positive_part(value: Array) -> Array:
     """Zero in place of what is negative. At zero the derivative is that from above."""
     return jnp.where(value < 0, 0, value)
 
@@ -124,12 +124,12 @@ def upwind(thickness: Array, spacing: Array, speed: Array) -> Float[Array, " n+1
     slope = (before + after) * (before * after + floor) / (before**2 + after**2 + 2 * floor)
     forward = jnp.pad(thickness + slope * jnp.pad(spacing, (0, 1)) / 2, (1, 0))
     backward = jnp.pad(thickness - slope * jnp.pad(spacing, (1, 0)) / 2, (0, 1))
-    return non_negative(jnp.where(speed < 0, backward, forward))
+    return positive_part(jnp.where(speed < 0, backward, forward))
 
 
 def limit_outflow(cells: Cells, thickness: Array, flux: Array, dt: Array) -> Array:
     """Scale down the fluxes that would take more from a cell than it holds or is sure to get."""
-    rightward, leftward = non_negative(flux), flux - non_negative(flux)
+    rightward, leftward = positive_part(flux), flux - positive_part(flux)
     taken = dt * (rightward[1:] - leftward[:-1]) / cells.area
 
     def scaled(available: Array) -> tuple[Array, Array]:

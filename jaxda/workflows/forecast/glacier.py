@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxda.core.arrays import floats, whole_number
 from jaxda.core.beliefs import Gaussian
 from jaxda.models.ice import CalvingFront, Ice, IceSheet
-from jaxda.models.ice.flowline import to_edges
+from jaxda.models.ice.flowline import solve_flow, to_edges
 from jaxda.workflows.forecast.outcome import Forecast, make_forecast, surface_drift
 from jaxda.workflows.forecast.runs import Glacier
 from jaxda.workflows.inversion.operator import SpeedOperator, State
@@ -123,7 +123,7 @@ def _glacier(operator: SpeedOperator, site: _Site, unknowns: State) -> Glacier:
     line, geometry = operator.flowline(unknowns), operator.geometry(unknowns)
     ice, friction = line.ice, jnp.exp(unknowns["log_friction"])
     sides = jnp.where(jnp.any(site.afloat) & (not operator.free_front), friction[site.floating], 0)
-    flow = line.flow(geometry, friction, shelf_friction=sides, throw=False)
+    flow = solve_flow(line, geometry, friction, shelf_friction=sides, throw=False)
 
     # Keep the surface and where the ice floats, and let the thickness give way.
     ratio, surface = ice.density / ice.water_density, geometry.surface - site.sea_level

@@ -17,6 +17,7 @@ from jaxda.core.keys import checked_key
 from jaxda.errors import InputError
 from jaxda.io import netcdf
 from jaxda.models.ice import IceSheet
+from jaxda.models.ice.flowline import as_field
 from jaxda.workflows.forecast.runs import (
     STEP_ERROR,
     Glacier,
@@ -103,7 +104,7 @@ def forecast_ice(
         ensemble = posterior.sample(checked_key(key, "draw the members"), members)
     assert isinstance(ensemble, Ensemble)
     many = eqx.filter_vmap(lambda state: Glacier(model, state))(ensemble.members)
-    trend = None if observed_trend is None else model.flowline.field("trend", observed_trend)
+    trend = None if observed_trend is None else as_field(model.flowline, "trend", observed_trend)
     return make_forecast(Glacier(model, posterior.mean), many, years, start=start, trend=trend)
 
 
