@@ -56,6 +56,8 @@ def signature(name: str, thing: Any) -> str:
         for each in inspect.signature(function).parameters.values()
         if each.name != "self"
     ]
+    if any(each.name[0] == "_" for each in parameters):  # only the package makes one
+        return ""
     return f"`{name}{inspect.Signature(parameters)}`\n\n"
 
 
@@ -78,18 +80,6 @@ def members(kind: type) -> Iterator[str]:
             yield f"- {title.strip()}: {body}"
 
 
-def with_options(kind: Any) -> list[type]:
-    """The classes whose arguments it also takes."""
-    if not inspect.isclass(kind) or issubclass(kind, BaseException):
-        return []
-    taken = inspect.signature(kind.__init__).parameters
-    return [
-        base
-        for base in ancestors(kind)
-        if taken.keys() & re.findall(r"(?m)^ {4}(\w+): ", own_doc(base).partition("Args:")[2])
-    ]
-
-
 def returned(thing: Any) -> list[type]:
     """jaxda's class of what a function returns."""
     kind = None if inspect.isclass(thing) else inspect.signature(thing).return_annotation
@@ -99,9 +89,9 @@ def returned(thing: Any) -> list[type]:
 def describe(name: str, thing: Any, *, callable_by_users: bool = True) -> str:
     text = f"### {name}\n\n" + (signature(name, thing) if callable_by_users else "")
     text += markdown(own_doc(thing)).strip() + "\n"
-    for words, kinds in (("Also takes the arguments of", with_options), ("Returns", returned)):
-        if links := [f"[{kind.__name__}](#{kind.__name__.lower()})" for kind in kinds(thing)]:
-            text += f"\n{words} {' and '.join(links)}.\n"
+    for kind in returned(thing):
+        verb = "See" if "\nReturns:" in text else "Returns"
+        text += f"\n{verb} [{kind.__name__}](#{kind.__name__.lower()}).\n"
     if inspect.isclass(thing) and (listed := list(members(thing))):
         text += "\n" + "\n".join(each.strip() for each in listed) + "\n"
     return text
@@ -118,10 +108,9 @@ def page() -> str:
     for module, names in modules.items():
         index = ", ".join(f"[{name}](#{name.lower()})" for name in names)
         parts += [f"## {module}\n\n{index}\n", *map(describe, names, names.values())]
-    for title, related in (("Shared arguments", with_options), ("What is returned", returned)):
-        kinds = {k.__name__: k for each in everything for k in related(each) if k not in everything}
-        parts.append(f"## {title}\n")
-        parts += [describe(name, kinds[name], callable_by_users=False) for name in sorted(kinds)]
+    kinds = {k.__name__: k for each in everything for k in returned(each) if k not in everything}
+    parts.append("## What is returned\n")
+    parts += [describe(name, kinds[name], callable_by_users=False) for name in sorted(kinds)]
     return "\n".join(parts)
 
 

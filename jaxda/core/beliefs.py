@@ -43,7 +43,6 @@ class Gaussian(eqx.Module):
 
     @property
     def layout(self) -> Layout:
-        """Where each field lies in the flat vector on which `covariance` acts."""
         return Layout.of(self.mean)
 
     @property
@@ -87,7 +86,6 @@ class Ensemble(eqx.Module):
 
     @property
     def layout(self) -> Layout:
-        """Where each field lies in the flat vector on which `covariance` acts."""
         return Layout.of(self.members, leading=1)
 
     @property

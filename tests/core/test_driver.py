@@ -159,6 +159,18 @@ def test_a_pytree_state_keeps_its_shape_in_the_result():
         _ = result.std
 
 
+def test_a_method_without_a_likelihood_still_has_its_spread():
+    class Unscored(Nudging):
+        def step(self, *arguments):
+            carry, report = super().step(*arguments)
+            return carry, report._replace(log_likelihood=None)
+
+    result = jaxda.assimilate(problem([1.0], dt=1.0), Unscored(jnp.zeros(())))
+    assert result.std.tolist() == [[0.0]]
+    with pytest.raises(jaxda.InputError, match="no `log_likelihood`"):
+        _ = result.log_likelihood
+
+
 def test_a_field_with_a_slash_in_its_name_can_be_written(tmp_path):
     unit = jaxda.Diagonal(std=1.0)
     own = jaxda.Problem(
@@ -175,7 +187,7 @@ def test_importing_changes_nothing():
 import sys, jax
 before = dict(jax.config.values)
 import jaxda
-jaxda.Problem, jaxda.LETKF, jaxda.Var4D, jaxda.KalmanFilter, jaxda.models.Lorenz96
+jaxda.Problem, jaxda.LETKF, jaxda.Var4D, jaxda.KalmanFilter, jaxda.models.ice.IceSheet
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"matplotlib", "xarray"} & set(sys.modules)
 """

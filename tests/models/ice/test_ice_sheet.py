@@ -298,6 +298,11 @@ def test_an_ensemble_in_float32_matches_float64():
 LINE = np.linspace(0, 1e4, NODES)
 
 
+def test_jit_takes_the_model_itself():
+    state = dict.fromkeys(("thickness", "bed", "log_friction"), np.ones(NODES))
+    assert jax.jit(IceSheet(Flowline(LINE))).eval_shape(state)["thickness"].shape == (NODES,)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
