@@ -28,27 +28,31 @@ def choose_mesh(given: Any, problem: Problem, method: Method) -> Mesh | None:
             "Inside `jit`, `vmap` or `grad`, a split background needs a mesh whose axes are "
             "automatic. Make it with jax.sharding.Mesh(jax.devices(), ('members',))."
         )
-    if given is None:
-        meshes = [m for x in jax.tree.leaves(problem.background) if (m := _mesh_under(x))]
-        if not meshes or method.members_to_share(problem) is None:
-            return None
-        given = meshes[0]
-    if not isinstance(given, Mesh):
+    if not isinstance(given, Mesh | None):
         raise InputError(
             "`mesh` must be a jax.sharding.Mesh, such as "
             f"Mesh(jax.devices(), ('members',)), not {given!r:.60}."
         )
-    if (members := method.members_to_share(problem)) is None:
-        if given.size > 1:
-            _warn(f"{type(method).__name__} has no members to share out, so it uses one device.")
+    under = next(filter(None, map(_mesh_under, jax.tree.leaves(problem.background))), None)
+    if (mesh := given or under) is None or jax.device_count() == 1:
         return None
-    if members % given.size:
+    if (members := method.members_to_share(problem)) is None:
+        if given is not None and given.size > 1:
+            _warn(f"{type(method).__name__} has no members to share out, so it uses one device.")
+        if under is not None and under.explicit_axes and not under.is_multi_process:
+            # JAX refuses to gather along such axes by itself, so the background is moved.
+            return _automatic(under.devices.ravel()[:1], ("members",))
+        return None
+    if members % mesh.size:
         _warn(
-            f"{members} members do not divide among {given.size} devices, so each will hold the "
+            f"{members} members do not divide among {mesh.size} devices, so each will hold the "
             "whole ensemble before and after the run, and some will idle in the forecast."
         )
-    automatic = (AxisType.Auto,) * len(given.axis_names)
-    return Mesh(given.devices, given.axis_names, axis_types=automatic) if given.size > 1 else None
+    return _automatic(mesh.devices, mesh.axis_names)
+
+
+def _automatic(devices: np.ndarray, names: tuple[str, ...]) -> Mesh:
+    return Mesh(devices, names, axis_types=(AxisType.Auto,) * len(names))
 
 
 def _warn(message: str) -> None:

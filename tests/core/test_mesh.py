@@ -125,6 +125,18 @@ def test_the_global_enkf_on_a_mesh(devices):
     assert_same(run(mesh=devices), run())
 
 
+def test_a_split_ensemble_is_moved_for_a_run_on_one_device():
+    rng, last = np.random.default_rng(1), jax.devices()[-1]
+    members = {"x": rng.normal(size=(6, 5)), "bias": rng.normal(size=6)}
+    explicit = jax.make_mesh((3,), ("members",), axis_types=(jax.sharding.AxisType.Explicit,))
+    shares = jax.device_put(members, NamedSharding(explicit, PartitionSpec("members")))
+    split, whole = (ring(5, jaxda.Ensemble(each)) for each in (shares, members))
+    result = jaxda.assimilate(split, jaxda.ETKF(), mesh=jax.sharding.Mesh([last], ("members",)))
+    assert result.final.members["x"].devices() == {last}
+    assert_same(result, jaxda.assimilate(whole, jaxda.ETKF()))
+    assert_same(*(jaxda.assimilate(each, jaxda.KalmanFilter()).mean for each in (split, whole)))
+
+
 def test_mistakes(devices):
     with pytest.raises(jaxda.InputError, match=r"`mesh` must be a jax\.sharding\.Mesh"):
         jaxda.assimilate(ring(20), jaxda.ETKF(6), key=KEY, mesh=jax.devices())
