@@ -79,7 +79,10 @@ class DerivativeCheck:
     def verdict(self) -> str:
         """What the tests mean together, and which methods can run."""
         if self._with("failed"):
-            return "A derivative is wrong. Check any `custom_jvp`, `custom_vjp` or `stop_gradient`."
+            return (
+                "A derivative is wrong. Check any `custom_jvp`, `custom_vjp` or `stop_gradient`, "
+                "and look for a square root, power or absolute value at zero."
+            )
         if self._lacks_reverse_mode:
             return (
                 "There is no gradient, so 4D-Var cannot run. Ensemble methods (ETKF, LETKF, EnKF, "
