@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxda.core.arrays import known, on_host, positive_number
 from jaxda.errors import InputError
+from jaxda.linalg.extrema import clip, minimum
 
 
 class Taper(eqx.Module):
@@ -70,7 +71,7 @@ class GaspariCohn(Taper):
 
     def __call__(self, distance: ArrayLike) -> Array:
         r = jnp.abs(jnp.asarray(distance, dtype=float)) / self.half_width
-        near, far = jnp.minimum(r, 2.0), jnp.clip(r, 0.5, 2.0)
+        near, far = minimum(r, 2.0), clip(r, 0.5, 2.0)
         inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
         outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)  # factored: never negative
         return jnp.where(r <= 1, inner, outer)

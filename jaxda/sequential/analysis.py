@@ -13,6 +13,7 @@ from jaxda.core.covariance.base import Covariance
 from jaxda.core.covariance.matrices import LowRank
 from jaxda.core.method import Report
 from jaxda.core.status import cycle_code
+from jaxda.linalg.extrema import maximum, minimum
 from jaxda.linalg.loops import map_in_chunks
 from jaxda.linalg.roots import root_log_determinant, safe_sqrt, semidefinite_cholesky
 from jaxda.linalg.transform import ensemble_transform
@@ -92,7 +93,7 @@ class Reduced(Covariance):
     def submatrix(self, index: Array) -> Array:
         v = self._explained(index)
         matrix = self.b.submatrix(index) - v.T @ v
-        return self.factor**2 * (matrix - jnp.diag(jnp.minimum(jnp.diag(matrix), 0.0)))
+        return self.factor**2 * (matrix - jnp.diag(minimum(jnp.diag(matrix), 0.0)))
 
     def diagonal(self) -> Array:
         explained = map_in_chunks(
@@ -100,7 +101,7 @@ class Reduced(Covariance):
             jnp.arange(self.size),
             _ROWS_AT_ONCE,
         )
-        return self.factor**2 * jnp.maximum(self.b.diagonal() - explained, 0.0)
+        return self.factor**2 * maximum(self.b.diagonal() - explained, 0.0)
 
     def _scale(self, factor: Array) -> Covariance:
         return eqx.tree_at(lambda reduced: reduced.factor, self, factor * self.factor)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.batch import Batch
+from jaxda.linalg.extrema import maximum
 from jaxda.linalg.sharding import map_rows, resplit
 from jaxda.linalg.transform import Transform, ensemble_transform
 from jaxda.sequential.cloud import Cloud
@@ -48,7 +49,7 @@ class Innovations(NamedTuple):
         diagnostics = {
             "chi_squared": chi_squared,
             "observations": jnp.sum(batch.present),
-            "dfs": jnp.maximum(len(root) - jnp.sum(root**2), 0.0),
+            "dfs": maximum(len(root) - jnp.sum(root**2), 0.0),
         }
         return batch.log_density(chi_squared, log_determinant), diagnostics
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core.method import Report
 from jaxda.core.system import System
 from jaxda.linalg.branching import replace_if
+from jaxda.linalg.extrema import maximum
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.sequential.kalman import Estimate, KalmanFilter, Workspace, linearise, run_steps
 from jaxda.sequential.kalman_roots import Link, compress, linked_update, product
@@ -120,7 +121,7 @@ def _root_form(run: _Filtered) -> tuple[Array, Array]:
         batch, start = system.batch(cycle), Estimate(run.starts[cycle], root)
         _, spread = run.method.forecast(system, run.workspace, start, batch)
         root, link = linked_update(spread, *linearise(batch, run.forecasts[cycle])[1:])
-        return root, (root, link, 1 / jnp.maximum(spread.factor, 1.0))
+        return root, (root, link, 1 / maximum(spread.factor, 1.0))
 
     def back(z: Estimate, cycle: tuple[Array, Link, Array]) -> tuple[Estimate, Any]:
         root, link, kept = cycle  # `kept` is the correlation that inflation left in the link

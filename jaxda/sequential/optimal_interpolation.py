@@ -24,6 +24,7 @@ from jaxda.core.status import Code, first_code
 from jaxda.core.system import System
 from jaxda.core.tapers import Cutoff
 from jaxda.errors import InputError, JaxdaWarning
+from jaxda.linalg.extrema import maximum
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.sequential.analysis import (
     Analysis,
@@ -151,7 +152,7 @@ class OptimalInterpolation(Method):
             local, unselected = analyse_boxes(
                 boxes, self.selection, self.nearest, projection, batch, d
             )
-            variances = Diagonal(variance=jnp.maximum(b.diagonal() - local.explained, 0.0))
+            variances = Diagonal(variance=maximum(b.diagonal() - local.explained, 0.0))
             fit = Fit(local.misfit, jnp.zeros(()), local.dfs)
             carry, report = conclude(Analysis(local.increment, variances, fit), predicted)
             terms = local.misfit + local.log_determinant

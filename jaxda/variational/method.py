@@ -18,6 +18,7 @@ from jaxda.core.method import Method, Report
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Schedule
 from jaxda.core.system import System
+from jaxda.linalg.extrema import maximum
 from jaxda.linalg.roots import safe_sqrt
 from jaxda.variational.cost import Cost, Linear, Vector, linearise, tabulate
 from jaxda.variational.curvature import Curvature, Spread, invert_hessian, propagate
@@ -201,7 +202,7 @@ class Variational(Method):
             rows = jnp.concatenate([rows, more])
             weights = jnp.concatenate([weights, jnp.zeros((len(more), 2)).at[:, 0].set(weight)])
         spread = propagate(tangent, rows, weights, sizes.batch)
-        return curvature, spread._replace(variance=jnp.maximum(spread.variance + fixed, 0.0))
+        return curvature, spread._replace(variance=maximum(spread.variance + fixed, 0.0))
 
     def gather(self, system: System, workspace: Workspace, carry: Carry, reports: Report) -> Report:
         fields, code, timed = jax.tree.map(

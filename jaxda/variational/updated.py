@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.covariance.base import Covariance
+from jaxda.linalg.extrema import maximum
 
 
 class Updated(Covariance):
@@ -28,7 +29,7 @@ class Updated(Covariance):
         return self.prior.submatrix(index) - old.T @ old + new.T @ new
 
     def diagonal(self) -> Array:
-        rest = jnp.maximum(self.prior.diagonal() - jnp.sum(self.old**2, axis=0), 0.0)
+        rest = maximum(self.prior.diagonal() - jnp.sum(self.old**2, axis=0), 0.0)
         return rest + jnp.sum(self.new**2, axis=0)
 
     def apply(self, vector: Array) -> Array:

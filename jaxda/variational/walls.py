@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxda.core.bounds import Bounds
 from jaxda.core.covariance.base import Covariance
+from jaxda.linalg.extrema import maximum, minimum
 from jaxda.linalg.roots import safe_sqrt
 
 _ROUNDING = 0.02  # of the corner at a bound, in standard deviations
@@ -26,12 +27,12 @@ def _soft_clip(
     bounds: Bounds, x: Float[Array, " n"], width: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """`bounds.clip` with each corner rounded over ± `width`, so that its slope is continuous."""
-    width = jnp.minimum(width, (bounds.upper - bounds.lower) / 2)
+    width = minimum(width, (bounds.upper - bounds.lower) / 2)
     divisor = 4 * jnp.where(width > 0, width, 1.0)
 
     def rounding(depth: Array) -> Array:
         distance = jnp.where(depth < 0, -depth, depth)  # on a limit, the slope from inside
-        return jnp.maximum(width - distance, 0.0) ** 2 / divisor
+        return maximum(width - distance, 0.0) ** 2 / divisor
 
     return bounds.clip(x) + rounding(x - bounds.lower) - rounding(bounds.upper - x)
 
@@ -60,6 +61,6 @@ class Walls(eqx.Module):
         room = jnp.where(push > 0, x - self.bounds.lower[None, :], self.bounds.upper[None, :] - x)
         distance = room + _ROUNDING * std
         # A bound that is out of reach is forgotten, or it would slow the last iterations.
-        near = jnp.where(room < _ROUNDING * std, 1.0, jnp.minimum(1.0, steepness * std / distance))
+        near = jnp.where(room < _ROUNDING * std, 1.0, minimum(steepness * std / distance, 1.0))
         weight = jnp.sqrt(jnp.where(distance > 0, near * jnp.abs(push) / distance, 0.0))
         return lambda step: (weight * tangent(step)).ravel()

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxda.errors import InputError
+from jaxda.linalg.extrema import maximum
 from jaxda.models.ice.physics import (
     GLEN_EXPONENT,
     Geometry,
@@ -154,7 +155,7 @@ class Flowline(eqx.Module):
 
     def _membrane(self, thickness: Array, rate_factor: Array) -> PowerLaw:
         """The depth-integrated tension 4Hη ∂u/∂x in each cell."""
-        thickness = jnp.maximum(thickness, _FILM)
+        thickness = maximum(thickness, _FILM)
         if self.ice.viscosity is not None:
             viscosity = as_field(self, "viscosity", self.ice.viscosity)
             law = self._power_law(4 * thickness * viscosity, 1, self.strain_rate_floor)

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxda.linalg.extrema import maximum
+
 GLEN_EXPONENT = 3
 
 
@@ -56,9 +58,9 @@ class Ice(eqx.Module):
         excess = bed + draft
         before, after = excess[:-1], excess[1:]
         crosses = (before >= 0) != (after >= 0)
-        share = jnp.maximum(before, after) / jnp.where(crosses, jnp.abs(after - before), 1)
+        share = maximum(before, after) / jnp.where(crosses, jnp.abs(after - before), 1)
         grounded = jnp.where(crosses, share, (before >= 0).astype(share.dtype))
-        return Geometry(thickness, jnp.maximum(bed, -draft) + thickness, grounded)
+        return Geometry(thickness, maximum(bed, -draft) + thickness, grounded)
 
     def front_force(self, thickness: Array, surface: Array) -> Array:
         """The weight of a cliff less the push of the sea on it, per unit width.
@@ -66,7 +68,7 @@ class Ice(eqx.Module):
         Args:
             thickness, surface: at the cliff, m.
         """
-        draft = jnp.maximum(thickness - surface, 0)
+        draft = maximum(thickness - surface, 0)
         return self.gravity / 2 * (self.density * thickness**2 - self.water_density * draft**2)
 
 

@@ -16,6 +16,7 @@ from jaxda.core.schedule import Schedule
 from jaxda.core.tapers import Taper
 from jaxda.core.tiling import Tiling, make_tiling
 from jaxda.errors import InputError
+from jaxda.linalg.extrema import clip, maximum, minimum
 from jaxda.linalg.sharding import map_rows, resplit
 from jaxda.sequential.adaptive.evidence import (
     LOG_LENGTHS,
@@ -122,12 +123,12 @@ class Estimator(eqx.Module):
         evidence = jax.tree.map(lambda old, new: forgetting * old + new, evidence, new)
         mode, std = map_rows(eqx.Partial(posterior, prior=prior, lengths=self.lengths), evidence)
         limits = prior.lower[None], prior.upper[None]
-        low, high = (jnp.clip(mode + side * _NINTH_DECILE * std, *limits) for side in (-1, 1))
+        low, high = (clip(mode + side * _NINTH_DECILE * std, *limits) for side in (-1, 1))
         summary = jnp.stack([mode, low, high], axis=-1)
         if not self.deflate and "forecast_scale" in self.settings.estimate:
             squares = jax.vmap(lambda own, at: squared_weights(own, at, self.lengths))(new, mode)
             least = jnp.log1p(_FINITE_SIZE_SHARE * squares / analyses / len(observed.anomalies))
-            summary = summary.at[:, 0].set(jnp.maximum(summary[:, 0], least[:, None]))
+            summary = summary.at[:, 0].set(maximum(summary[:, 0], least[:, None]))
 
         log_inflation = jnp.where(new.observations > 0, summary[:, 0, 0] / 2, 0.0)
         if self.local:
@@ -172,9 +173,9 @@ class Estimator(eqx.Module):
         if self.local:
             return places, jnp.ones(())
         uses = jnp.sum(places.observations)  # the places overlap: count an observation only once
-        share = jnp.minimum(present / jnp.maximum(uses, 1.0), 1.0)
+        share = minimum(present / maximum(uses, 1.0), 1.0)
         pooled = jax.tree.map(lambda table: share * jnp.sum(table, axis=0, keepdims=True), places)
-        return pooled, jnp.maximum(share * jnp.sum(places.observations > 0).astype(float), 1.0)
+        return pooled, maximum(share * jnp.sum(places.observations > 0).astype(float), 1.0)
 
     def _on_state(self, values: Float[Array, "places ..."]) -> Float[Array, "n ..."]:
         """Each number takes its place's value, and one without a place takes their mean."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxda.linalg.extrema import maximum
 from jaxda.sequential.adaptive.evidence import LOG_RATIOS, Evidence, Nodes
 
 _LONGEST_STEP = 0.5
@@ -94,7 +95,7 @@ def squared_weights(evidence: Evidence, theta: Float[Array, "3"], lengths: Nodes
     def misfit(a: Array) -> Array:
         return jnp.exp(lengths.polynomials(c) @ series @ LOG_RATIOS.polynomials(a - b) - b)
 
-    return jnp.maximum(-jax.grad(misfit)(theta[0]), 0.0)
+    return maximum(-jax.grad(misfit)(theta[0]), 0.0)
 
 
 def _positive(misfit: Array) -> Array:

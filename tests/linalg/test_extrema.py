@@ -1,0 +1,36 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxda.linalg import extrema
+from jaxda.models.ice import Ice
+from jaxda.workflows.compiling import quick_jit
+
+
+@pytest.mark.parametrize("name", ["maximum", "minimum"])
+def test_values_are_numpys(name):
+    a, b = np.meshgrid(*[[-np.inf, -1.0, 0.0, 2.0, np.inf, np.nan]] * 2)
+    np.testing.assert_array_equal(getattr(extrema, name)(a, b), getattr(np, name)(a, b))
+
+
+def test_a_clipped_value_has_the_slope_from_inside_on_a_limit():
+    slope = jax.vmap(jax.grad(lambda x: extrema.clip(x, 0.0, 1.0)))
+    np.testing.assert_array_equal(slope(jnp.array([-1, 0, 0.5, 1, 2])), [0, 1, 1, 1, 0])
+
+
+def test_compiling_loses_no_derivative_at_a_grounding_line():
+    ice, rng = Ice(), np.random.default_rng(0)
+    thickness = rng.uniform(500, 1500, 200)
+    bed = -ice.density / ice.water_density * thickness + rng.normal(0, 50, 200)
+    direction = tuple(rng.normal(size=(2, 200)))
+
+    def cost(thickness, bed):
+        geometry = ice.geometry(thickness, bed)
+        return jnp.sum(geometry.grounded**2) + 1e-6 * jnp.sum(jnp.diff(geometry.surface) ** 2)
+
+    def curvature(*point):
+        return jax.jvp(jax.grad(cost), point, direction)[1]
+
+    compiled = quick_jit(curvature)(thickness, bed)
+    np.testing.assert_allclose(compiled, curvature(thickness, bed), rtol=1e-8, atol=1e-12)
