@@ -21,7 +21,9 @@ demo: $(READY)
 	@echo "The figures are demo/invert/report.png and demo/twin/report.png"
 
 test: $(READY)
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	JAXDA_TEST_OPTIMISATION=1 $(BIN)/python -m pytest --numprocesses 2 -m optimised \
+		tests/sequential/test_ensemble_hard_inputs.py
 
 manual: $(READY)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m manual tests/test_manual.py

@@ -7,11 +7,13 @@ import jaxlib
 import pytest
 from hypothesis import settings
 
-# The tests spend most of their time compiling, and these flags cut that by more than half.
-_FLAGS = ["--xla_backend_optimization_level=1"]
+# The tests spend most of their time compiling, and these flags cut that to a quarter.
+_FLAGS = [f"--xla_backend_optimization_level={os.environ.get('JAXDA_TEST_OPTIMISATION', 0)}"]
 if jaxlib.__version__.startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
+gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
 
 jax.config.update("jax_num_cpu_devices", 3)  # only the tests of meshes use more than the first
 jax.config.update("jax_enable_x64", True)

@@ -209,6 +209,7 @@ def ring(values, start, background, **changes):
     )
 
 
+@pytest.mark.optimised  # without that, programs of different lengths round differently
 @pytest.mark.parametrize("name", ["letkf", "enkf", "ensrf", "seek", "enks", "ienks"])
 def test_a_restart_repeats_the_unbroken_run(name):
     rng = np.random.default_rng(0)
