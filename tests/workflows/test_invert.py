@@ -70,7 +70,7 @@ def test_a_slab_bears_its_own_weight_even_if_deformation_would_outrun_it(slope, 
 
 def test_a_level_slab_has_a_finite_answer():
     found = invert({"distance": X, "surface": 1500, "thickness": 1000, "speed": 100}).dataset
-    assert np.isfinite(found.to_array()).all()
+    assert np.isfinite(found.to_dataarray()).all()
     assert found.basal_drag.max() < 1e3
 
 
