@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test manual notebooks api lint bench clean
+.PHONY: install demo test test-slow manual notebooks api lint bench clean
 
 install: $(READY)
 
@@ -21,12 +22,14 @@ demo: $(READY)
 	@echo "The figures are demo/invert/report.png and demo/twin/report.png"
 
 test: $(READY)
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
-	JAXDA_TEST_OPTIMISATION=1 $(BIN)/python -m pytest --numprocesses 2 -m optimised \
-		tests/sequential/test_ensemble_hard_inputs.py
+	$(PYTEST)
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
+	JAXDA_TEST_OPTIMISATION=1 $(PYTEST) -m optimised tests/sequential/test_ensemble_hard_inputs.py
 
 manual: $(READY)
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m manual tests/test_manual.py
+	$(PYTEST) -m manual tests/test_manual.py
 
 api: $(READY)
 	$(BIN)/python docs/make_api.py

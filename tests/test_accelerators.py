@@ -237,6 +237,7 @@ def test_the_local_analysis_has_larger_chunks_on_an_accelerator(monkeypatch):
     assert chunks("gpu") == 1
 
 
+@pytest.mark.slow
 def test_the_published_scores_hold_in_single_precision():
     published = {"letkf": 0.22, "etkf": 0.18, "3dvar": 0.41}
     with jax.enable_x64(False):

@@ -55,6 +55,7 @@ def assert_same(split, single, names):
         np.testing.assert_allclose(split[name], single[name], rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_processes_resume_a_run_that_one_began(tmp_path, pair, monkeypatch):
     keep = ("[output]", '[output]\nkeep = ["mean", "std", "members"]')
     write_case(tmp_path, LETKF, keep)
@@ -85,6 +86,7 @@ def test_two_processes_resume_a_run_that_one_began(tmp_path, pair, monkeypatch):
     assert_same(tmp_path / "out", tmp_path / "single", names)
 
 
+@pytest.mark.slow
 def test_a_twin_on_two_processes(tmp_path, pair):
     words = ["twin", "lorenz96", "--members", "8", "--cycles", "30", "--out"]
     assert CliRunner().invoke(app, [*words, str(tmp_path / "single")]).exit_code == 0

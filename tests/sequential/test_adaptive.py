@@ -83,6 +83,7 @@ def test_estimates_stay_positive_when_the_forecast_is_perfect():
     assert_allclose([found["forecast_scale"][-1], found["error_scale"][-1]], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_known_correlation_length_is_recovered_through_gaps():
     gradient = np.diff(np.eye(SIZE), axis=0)
     # A smooth signal would hide the large scales, which alone tell the length from the scale of R.
@@ -99,6 +100,7 @@ def test_a_known_correlation_length_is_recovered_through_gaps():
         assert abs(np.log(mode / truth)) < np.log(high / low)  # 2.6 standard deviations
 
 
+@pytest.mark.slow
 def test_local_estimates_tell_regions_apart_and_keep_the_prior_in_a_gap():
     values = draw(1.0, np.where(np.arange(SIZE) < 30, 0.25, 4.0))
     values[:, 22:38] = np.nan
@@ -116,6 +118,7 @@ def test_local_estimates_tell_regions_apart_and_keep_the_prior_in_a_gap():
         (jaxda.LETKF, {"members": 7, "localization": jaxda.GaspariCohn(7.28)}, (1.03, 1.04, 1.05)),
     ],
 )
+@pytest.mark.slow
 def test_with_a_wrong_r_and_no_inflation_it_nears_the_tuned_filter(kind, options, inflations):
     experiment = lorenz96(jax.random.key(1), 1000)
 

@@ -240,6 +240,7 @@ def test_a_restart_repeats_the_unbroken_run(name):
 
 
 @every_family
+@pytest.mark.slow
 def test_10000_cycles_in_single_precision(name):
     case, values = LinearCase.draw(count=12), np.random.default_rng(1).normal(size=(10_000, 4))
     with jax.enable_x64(False):

@@ -62,6 +62,7 @@ def test_says_when_it_stops_short_or_cannot_start():
         jaxda.tune(perfect, jaxda.KalmanFilter(), NAMES)
 
 
+@pytest.mark.slow
 def test_a_diverged_etkf_is_tuned_as_well_as_by_a_search_with_the_truth():
     experiment, key = lorenz96(jax.random.key(0), 500), jax.random.key(1)
 

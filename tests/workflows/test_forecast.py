@@ -52,6 +52,7 @@ def test_a_forecast_is_the_model_run_on_with_its_gradient():
     np.testing.assert_allclose(data["drift"][:10], model.tendency(state)[:10])
 
 
+@pytest.mark.slow
 def test_the_step_is_cut_until_a_retreat_is_resolved():
     x = np.linspace(0, 240e3, 61)
     model = ice.IceSheet(ice.Flowline(x, ice.Ice(rate_factor=1e-17)), mass_balance=0.5)
@@ -73,6 +74,7 @@ def test_the_step_is_cut_until_a_retreat_is_resolved():
     assert loss(steps) == pytest.approx(exact, rel=runs.STEP_ERROR)
 
 
+@pytest.mark.slow
 def test_a_glacier_in_balance_starts_with_its_own_flux_and_little_drift(tmp_path):
     x = np.linspace(0, 60e3, 61)
     surface, thickness = 600 - 0.008 * x, 1100 - 0.005 * x

@@ -103,6 +103,7 @@ def test_an_outlier_is_set_aside_and_reported(stream, result):
     np.testing.assert_allclose(inversion.dataset.basal_drag, result.basal_drag, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_bands_cover_truths_drawn_from_the_prior(stream):
     profile = jaxda.Profile.from_arrays(**stream[0])
     shares = coverage(set_up(profile, Settings(resolution=100e3 / 299)), draws=12)
@@ -111,6 +112,7 @@ def test_the_bands_cover_truths_drawn_from_the_prior(stream):
         assert 0.9 < share.mean() < 0.985
 
 
+@pytest.mark.slow
 def test_the_evidence_finds_the_prior_that_a_truth_was_drawn_from(stream):
     setup = set_up(jaxda.Profile.from_arrays(**stream[0]), Settings(prior_std=0.35))
     truth = jax.tree.map(

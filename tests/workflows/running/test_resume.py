@@ -147,6 +147,7 @@ def test_two_runs_cannot_share_a_folder(case):
     other.close()
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_ends_bit_for_bit(tmp_path):
     write_case(tmp_path, cycles=600)
     script = (

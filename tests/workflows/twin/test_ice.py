@@ -15,6 +15,7 @@ def twins():
     return [run_twin("ice-sheet", seed=seed) for seed in range(5)]
 
 
+@pytest.mark.slow
 def test_the_letkf_recovers_bed_and_friction(twins):
     def median(score, field):
         return np.median([summarise(twin)[score][field] for twin in twins])

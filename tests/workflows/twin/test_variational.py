@@ -20,12 +20,14 @@ from jaxda.workflows.twin.vorticity import vorticity
         ("lorenz96-sparse", "4dvar", {}, 0.37),
     ],
 )
+@pytest.mark.slow
 def test_published_scores(case, method, overrides, published):
     summary = summarise(run_twin(case, [method], cycles=2000, overrides=overrides))
     assert summary["status"] == "success"
     assert summary["rmse"]["state"] < 1.05 * published
 
 
+@pytest.mark.slow
 def test_4dvar_follows_the_eddies_from_moving_tracks():
     problem = (experiment := vorticity(jax.random.key(0), 10)).problem
     result = jaxda.assimilate(problem, jaxda.IncrementalVar4D(rank=0, tolerance=0.1))
