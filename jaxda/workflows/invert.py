@@ -85,7 +85,8 @@ def invert(
 def _solve(setup: Setup, evidence: dict[str, list[float]] | None) -> Inversion:
     """Minimise, and carry the posterior over to the profile's rows."""
     result, flow, root = find_posterior(setup)
-    import_module("jaxda.plots.invert")  # matplotlib loads while XLA is still at work
+    for module in ("jaxda.plots.invert", "xarray", "pint"):  # they load while XLA is still at work
+        import_module(module)
     if int(result.status.code) not in (
         Code.SUCCESS,
         Code.ITERATION_LIMIT,

@@ -1,5 +1,7 @@
 """A forecast's results, in the units that are reported, and what they leave out."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
-import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from jaxda.core.arrays import floats, whole_number
@@ -28,6 +29,7 @@ from jaxda.workflows.forecast.runs import (
 )
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 MEMBERS = 32
@@ -188,6 +190,8 @@ def make_forecast(
         "distance": ("node", axis[0] + axis[1] * x, {"units": "m", "long_name": "distance"}),
     }
     attributes = {"Conventions": "CF-1.11", "comment": "\n".join(summary["notes"])}
+    import xarray as xr
+
     return Forecast(xr.Dataset(variables, coordinates, attributes), summary)
 
 

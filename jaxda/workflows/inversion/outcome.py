@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import xarray as xr
 
 from jaxda.core.problem import Problem
 from jaxda.core.result import Result
@@ -20,6 +19,7 @@ from jaxda.workflows.forecast.outcome import MEMBERS, Forecast, forecast_files
 from jaxda.workflows.inversion.setup import Setup
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 _VARIABLES = {
@@ -128,6 +128,8 @@ class Inversion:
 
 def make_dataset(setup: Setup, rows: dict[str, np.ndarray], notes: list[str]) -> xr.Dataset:
     """The variables with their units, running the way that the user's rows do."""
+    import xarray as xr
+
     profile, settings = setup.profile, setup.settings
     variables = {
         name: ("distance", rows[name], {"units": units, "long_name": meaning})
