@@ -2,6 +2,7 @@
 
 import hashlib
 import numbers
+import warnings
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxda.errors import InputError
+from jaxda.errors import InputError, JaxdaWarning
 
 AnyArray = TypeVar("AnyArray", bound=np.ndarray | Array)
 
@@ -96,6 +97,19 @@ def positive_number(value: Any, name: str) -> Array:
     if isinstance(array, np.ndarray):
         _refuse(array, ~(np.isfinite(array) & (array > 0)), name, "positive and finite")
     return floats(array)
+
+
+def inflation_factor(value: Any, name: str) -> Array:
+    """A `positive_number`, with a warning if it looks like a percentage's fraction."""
+    factor = positive_number(value, name)
+    if (given := known(value)) is not None and given < 0.5:
+        warnings.warn(
+            f"`{name}` multiplies the spread, so {given.item():g} all but removes it. "
+            f"To widen it by that share, give {1 + given.item():g}.",
+            JaxdaWarning,
+            stacklevel=2,
+        )
+    return factor
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

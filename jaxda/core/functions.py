@@ -1,5 +1,6 @@
 """Holding a user's model or operator inside a pytree, and calling it."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -39,6 +40,8 @@ def as_function(function: Any, name: str) -> Callable[..., Any] | None:
         return None
     if not callable(function):
         raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
+    if isinstance(function, type):
+        raise InputError(f"`{name}` is the class {function.__name__}. Make one, with brackets.")
     is_leaf = any(leaf is function for leaf in jax.tree.leaves(function))
     return _Plain(function) if is_leaf else function
 
@@ -62,3 +65,17 @@ def call(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
             "`jnp.where` in place of an `if` on the state or the time. Or wrap it in "
             "`jaxda.external`, for the ensemble methods: EnKF, ETKF, LETKF, EnSRF, EnKS and IEnKS."
         ) from error
+    except TypeError as error:
+        if not _refuses(unwrap(function), arguments):
+            raise
+        count = f"{len(arguments)} argument" + "s" * (len(arguments) > 1)
+        advice = " Write it as model(state, t), even if it ignores the time." * (name == "model")
+        raise InputError(f"`{name}` is called with {count}, but {error}.{advice}") from error
+
+
+def _refuses(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError) as error:  # the second: it has no signature to read
+        return isinstance(error, TypeError)
+    return False

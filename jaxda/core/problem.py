@@ -1,5 +1,6 @@
 """The statement of an assimilation problem."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from jaxda.core.observations import Observations, is_instrument
 from jaxda.core.state import Layout, State, as_state
 from jaxda.core.time_correlation import TimeCorrelation, split_error
 from jaxda.core.timeline import Timeline
-from jaxda.errors import AssimilationError, InputError
+from jaxda.errors import AssimilationError, InputError, JaxdaWarning
 
 
 class Problem(eqx.Module):
@@ -69,6 +70,7 @@ class Problem(eqx.Module):
         self.start = _one_time(start, "start")
         if model is not None and (self.dt is None or self.dt <= 0):
             raise InputError(f"A `model` needs its time step as a positive `dt`, not {dt}.")
+        _compare_steps(model, self.dt)
         if not isinstance(background, Gaussian | Ensemble):
             raise InputError(
                 "`background` must be Gaussian(mean, covariance) or Ensemble(members), "
@@ -155,6 +157,20 @@ def _forecast(dynamics: Dynamics, tree: State, key: PRNGKeyArray) -> Array:
     if x.ndim == 1:
         return dynamics.forecast(x, cycle)
     return dynamics.factorise().forecast_members(x, cycle, Keys.split(key).model)
+
+
+def _compare_steps(model: Any, dt: float | None) -> None:
+    """`dt` does not set a bundled model's step, though a beginner may think that it does."""
+    if dt is None or not type(model).__module__.startswith("jaxda.models"):
+        return
+    if (own := known(getattr(model, "dt", dt))) is not None and not np.isclose(own, dt, atol=0):
+        warnings.warn(
+            f"`dt` is {dt:g}, but each call of this {type(model).__name__} advances by {own:g}. "
+            "Give both the same dt. If your times are in another unit, wrap the model in a "
+            "function of your own.",
+            JaxdaWarning,
+            stacklevel=5,
+        )
 
 
 def _one_time(value: Any, name: str) -> float:

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxda.core.arrays import (
     fraction,
+    inflation_factor,
     optional_count,
-    positive_number,
 )
 from jaxda.core.batch import Batch
 from jaxda.core.beliefs import Ensemble
@@ -60,7 +60,7 @@ class EnsembleMethod(Method):
     )
     perturbed_parameters: Any = eqx.field(default=None, kw_only=True, converter=as_perturbations)
     inflation: ArrayLike = eqx.field(
-        default=1.0, kw_only=True, converter=partial(positive_number, name="inflation")
+        default=1.0, kw_only=True, converter=partial(inflation_factor, name="inflation")
     )
     additive_noise: Any = eqx.field(default=None, kw_only=True)
     rtpp: ArrayLike | None = eqx.field(
@@ -70,7 +70,7 @@ class EnsembleMethod(Method):
         default=None, kw_only=True, converter=partial(_relaxation, name="rtps")
     )
     posterior_inflation: ArrayLike = eqx.field(
-        default=1.0, kw_only=True, converter=partial(positive_number, name="posterior_inflation")
+        default=1.0, kw_only=True, converter=partial(inflation_factor, name="posterior_inflation")
     )
     rotation: bool = eqx.field(default=False, kw_only=True, static=True, converter=bool)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxda.core.arrays import positive_number
+from jaxda.core.arrays import inflation_factor
 from jaxda.core.batch import Batch
 from jaxda.core.beliefs import Gaussian
 from jaxda.core.covariance.matrices import LowRank
@@ -59,7 +59,7 @@ class KalmanFilter(Method):
     _smooths: ClassVar[bool] = False
 
     def __init__(self, *, inflation: ArrayLike = 1.0) -> None:
-        self.inflation = positive_number(inflation, "inflation")
+        self.inflation = inflation_factor(inflation, "inflation")
 
     def prepare(self, problem: Problem, schedule: Schedule) -> None:
         if (size := problem.background.layout.size) > _MOST_UNKNOWNS:
