@@ -57,7 +57,7 @@ def set_up(
     if device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
             f"--device gpu: JAX finds no GPU here, only a {jax.default_backend().upper()}. For an "
-            'NVIDIA one, install the extra with pip install "jaxda[cuda]", and check nvidia-smi.'
+            'NVIDIA one, run pip install "jax[cuda12]", and check nvidia-smi.'
         )
     if jax.device_count() == 1 or not (distributed or jax.process_count() > 1):
         return None

@@ -21,7 +21,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (invert, twin, analyse, run, check, example):
-    app.command()(command)
+    # Left to itself, the list of commands cuts each first line short.
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def main() -> None:

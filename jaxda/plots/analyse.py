@@ -72,7 +72,10 @@ def _draw_field(analysis: Analysis, name: str, row: list[Axes]) -> None:
         ("Analysis error", std, None, {"cmap": "cividis"}),
     )
     unit = plain_label(field.unit, 20)
-    labels = [plain_label(a.label or a.dimension, 30) for a in geometry.axes]
+    labels = [
+        plain_label((a.label or a.dimension) + (f" ({a.unit})" if a.unit else ""), 40)
+        for a in geometry.axes
+    ]
     for axes, (heading, values, points, colours) in zip(row, panels, strict=True):
         if len(coordinates) == 1:
             axes.plot(coordinates[0], values, color=BLUE)

@@ -25,15 +25,18 @@ def plot_forecast(data: "xr.Dataset") -> Figure:
     _fan(fans[0], data, "discharge", "Discharge at the grounding line", *discharge)
     _fan(fans[1], data, "grounding_line", "Grounding line", "km", 1e-3)
     _fan(fans[2], data, name, title, f"change, {unit}", scale, change=True)
+    if np.allclose(data["grounding_line"], data["distance"][-1]):
+        words = "No ice floats, so this is\nthe end of the flowline."
+        fans[1].text(0.5, 0.75, words, ha="center", fontsize=9, transform=fans[1].transAxes)
     fans[0].legend(fontsize=8, frameon=False)
 
     distance, years = data["distance"].values / 1e3, int(data["year"][-1])
     for axes, cause, step, words in (
-        (lower[0], "bed", 10.0, "the bed 10 m higher"),
+        (lower[0], "bed", 10.0, "a bed 10 m higher"),
         (lower[1], "log_friction", np.log10(1.1), "10% more friction"),
     ):
         axes.plot(distance, 1e3 * step * scale * data[f"{name}_by_{cause}"], color=BLUE, lw=1.1)
-        label = f"{title.lower()} by year {years} ({unit})"
+        label = f"{title.lower()}\nby year {years} ({unit})"
         finish_axes(axes, f"Effect of {words} over 1 km", "distance (km)", label)
     lower[2].plot(distance, data["drift"], color=BLUE, lw=0.9, label="model")
     if "observed_trend" in data:

@@ -24,7 +24,7 @@ def plot_ice_twin(twin: "Twin", model: IceSheet) -> Figure:
     figure.suptitle(twin.case.description, x=0.01, ha="left", fontsize=11)
     rows = figure.subplots(3, 2, width_ratios=(2, 1))
     _section(rows[0, 0], twin, model)
-    if twin.truth["bed"][-1, -1] < 0:
+    if marine := twin.truth["bed"][-1, -1] < 0:
         _grounding_line(rows[0, 1], twin, model)
     else:
         _speed(rows[0, 1], twin, model)
@@ -32,7 +32,8 @@ def plot_ice_twin(twin: "Twin", model: IceSheet) -> Figure:
         _profile(left, twin, field)
         _errors(right, twin, field)
     for index, axes in enumerate(rows.flat):
-        axes.legend(fontsize=8, frameon=False, ncols=1 if index % 2 else 3, loc="upper right")
+        corner = "upper left" if axes is rows[0, 1] and not marine else "upper right"
+        axes.legend(fontsize=8, frameon=False, ncols=1 if index % 2 else 3, loc=corner)
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + 0.25 * (high - low))
     return figure

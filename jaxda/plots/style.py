@@ -38,8 +38,10 @@ def finish_axes(axes: Axes, title: str, xlabel: str = "", ylabel: str = "") -> N
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def add_colour_bar(axes: Axes, image: ScalarMappable, label: str) -> None:
-    bar = axes.figure.colorbar(image, ax=axes)
+def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, attached: bool = False) -> None:
+    """One that is `attached` stays beside a panel that does not fill its cell of the grid."""
+    place = axes.inset_axes((1.04, 0, 0.05, 1)) if attached else None
+    bar = axes.figure.colorbar(image, cax=place, ax=axes)
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)
 

@@ -46,9 +46,9 @@ def plot_twin(twin: "Twin") -> Figure:
     return figure
 
 
-def _label(twin: "Twin", name: str, text: str | None = None) -> str:
+def _label(twin: "Twin", name: str, prefix: str = "") -> str:
     unit = twin.case.units.get(name)
-    return (text or name) + (f" ({unit})" if unit else "")
+    return prefix + twin.case.labels.get(name, name) + (f" ({unit})" if unit else "")
 
 
 def _errors(axes: Axes, twin: "Twin", field: str) -> None:
@@ -68,7 +68,7 @@ def _errors(axes: Axes, twin: "Twin", field: str) -> None:
     axes.set_xlim(0, twin.times[-1])
     axes.legend(fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     title = "Error and spread" + (f", as running means of {span} cycles" if span > 1 else "")
-    finish_axes(axes, title, _label(twin, "time"), _label(twin, field, f"RMS, {field}"))
+    finish_axes(axes, title, _label(twin, "time"), _label(twin, field, "RMS, "))
 
 
 def _band(axes: Axes, twin: "Twin", field: str, x: np.ndarray, part: tuple) -> None:
@@ -104,6 +104,6 @@ def _maps(left: Axes, right: Axes, twin: "Twin", field: str) -> None:
     ):
         limit = np.abs(np.nan_to_num(values)).max() or 1.0
         mesh = axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        add_colour_bar(axes, mesh, _label(twin, field))
+        add_colour_bar(axes, mesh, _label(twin, field), attached=True)
         axes.set_aspect("equal")
         finish_axes(axes, title, _label(twin, x_name), _label(twin, y_name))

@@ -146,6 +146,8 @@ def make_forecast(
         error = "an unknown share" if np.isnan(step_error) else f"about {step_error:.0%}"
         notes += (f"Even {steps} steps a year leave the change in volume out by {error}.",)
     x, cells = np.asarray(model.flowline.x), np.diff(np.asarray(model.flowline.edges))
+    if np.allclose(fan[..., 1], x[-1]):
+        notes += ("No ice floats, so the grounding line and the discharge are at the last node.",)
     volume = "m2" if model.width is None else "m3"
     # For each name: the quantity that it is made from, an offset, a factor, and its units.
     reported = {

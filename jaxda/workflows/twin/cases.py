@@ -119,6 +119,7 @@ CASES = {
             "fgat": {"window": 2, "static": 1.0},
             **_four_dimensional(window=5, shift=None, static=0.05),
         },
+        labels={"state": "vorticity"},
         most_cycles=50_000,
     ),
     **ICE_CASES,

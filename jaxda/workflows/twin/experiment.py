@@ -47,6 +47,7 @@ class Case:
         tuned: settings by method, as `methods.configure` reads them. The first is the default.
             A setting may be a function of the others.
         units: of the fields, the axes and "time". What is left out has none.
+        labels: what a figure calls a field, where its name says too little.
         options: the keywords of `build` that a user may set.
         brief: whether a run is much shorter than its compilation.
     """
@@ -57,6 +58,7 @@ class Case:
     burn_in: float
     tuned: Mapping[str, Mapping[str, Any]]
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     most_cycles: int = 1_000_000
     options: tuple[str, ...] = ()
     brief: bool = False
