@@ -157,6 +157,9 @@ def test_one_file_a_member_gives_copies_that_the_model_can_read(run, tmp_path):
     copy = xr.load_dataset(tmp_path / "copy.nc")
     xr.testing.assert_allclose(copy, expected, atol=1e-7, rtol=0)
     assert (copy.attrs, copy["t"].attrs) == (expected.attrs, expected["t"].attrs)
+    files[3]["t"].attrs["units"] = "degF"
+    with pytest.raises(InputError, match=r"state3\.nc.*'t' is in 'degF'"):
+        run(files, method="etkf")
     files[2] = files[2].assign_coords(lat=LATITUDE + 1)
     with pytest.raises(InputError, match=r"state2\.nc.*not have 't' on the grid"):
         run(files, method="etkf")

@@ -23,6 +23,7 @@ from jaxda.io.grids.axes import (
     straighten,
 )
 from jaxda.io.messages import listed, printable, quoted, within
+from jaxda.io.quantities import conversion
 
 MAX_VALUES = 500_000_000
 _MAX_LENGTH = 20_000_000  # of one dimension
@@ -126,9 +127,15 @@ class Background:
                 same = other.values.shape == axis.values.shape
             if same and axis.kind in (*HORIZONTAL, *VERTICAL) and other.label == axis.label:
                 same = np.allclose(other.values, axis.values, rtol=1e-6, atol=0)
+        first = printable(self.paths[0])
         if not same:
-            first = printable(self.paths[0])
             raise InputError(f"it does not have {quoted(field.name)} on the grid of {first}.")
+        unit = netcdf.attribute(file[field.name], "units")
+        if unit and field.unit and conversion(unit, field.unit) != (1.0, 0.0):
+            raise InputError(
+                f"its {quoted(field.name)} is in {quoted(unit)}, but that of {first} is in "
+                f"{quoted(field.unit)}. The members must have one unit."
+            )
 
 
 def open_background(
