@@ -99,9 +99,10 @@ def _series(axes: Axes, history: "History", field: int) -> None:
 
 def _last(axes: Axes, history: "History", field: int) -> None:
     mean, std = (history.split(history.last[kind])[field] for kind in ("mean", "std"))
-    space, label = history.setup.space, _field_label(history, field)
-    lines = [(_label(name, space.units[name]), nodes) for name, nodes in space.axes.items()]
-    if mean.shape != space.shape:
+    label = _field_label(history, field)
+    if grid := history.setup.space.of(history.setup.fields[field], mean.shape):
+        lines = [(_label(name, grid.units[name]), nodes) for name, nodes in grid.axes.items()]
+    else:
         mean, std, lines = mean.ravel(), std.ravel(), [("entry", np.arange(mean.size))]
     if mean.ndim == 1:
         _band(axes, lines[0][1], mean, std, BLUE)

@@ -15,13 +15,34 @@ from jaxda.io.observations.names import role_of
 MAX_NUMBERS = 1_000_000_000
 
 
+class StoredAxis(NamedTuple):
+    """`role` is its column in a table of observations. Without a coordinate, it has no `nodes`."""
+
+    dimension: str
+    size: int
+    role: str | None
+    nodes: np.ndarray | None
+    unit: str
+
+
+class EarlierRun(NamedTuple):
+    """The end of the run that made a background: its time, and the values it used then.
+
+    In a run with dates, `time` is in seconds since the date `origin`. Otherwise it is model time.
+    """
+
+    time: float
+    origin: str | None
+    values: np.ndarray
+
+
 class StoredState(NamedTuple):
-    """Fields with any members first; their units; the largest one's axes and the axes' units."""
+    """Fields with any members first, and for each its unit and its other axes."""
 
     fields: dict[str, np.ndarray]
     units: dict[str, str]
-    axes: dict[str, np.ndarray]
-    axis_units: dict[str, str]
+    axes: dict[str, list[StoredAxis]]
+    earlier: EarlierRun | None
 
 
 def read_state(path: Path, names: Mapping[str, str] | None, member_dim: str | None) -> StoredState:
@@ -55,32 +76,44 @@ def _state(file: Any, variables: dict[str, Any], member_dim: str | None) -> Stor
         return [axis for axis in variable.dimensions if len(file.dimensions[axis]) != 1]
 
     largest = max(variables.values(), key=lambda variable: math.prod(variable.shape))
-    axes, fields = [axis for axis in long_axes(largest) if axis != member_dim], {}
+    grid, fields, axes = [axis for axis in long_axes(largest) if axis != member_dim], {}, {}
     for field, variable in variables.items():
         own = long_axes(variable)
         if member_dim is not None and member_dim not in own:
             raise InputError(f"{quoted(variable.name)} has no members along {quoted(member_dim)}.")
-        order = [own.index(axis) for axis in dict.fromkeys((member_dim, *axes)) if axis in own]
-        fields[field] = np.moveaxis(
-            netcdf.read_numbers(variable).squeeze(), order, range(len(order))
-        )
+        order = _order(own, grid, member_dim)
+        fields[field] = netcdf.read_numbers(variable).squeeze().transpose(order)
+        axes[field] = [_axis(file, own[i]) for i in order if own[i] != member_dim]
         if not np.isfinite(fields[field]).all():
             raise InputError(
                 f"{quoted(variable.name)} has gaps, but a model's state must be whole."
             )
-    lines = [file.variables.get(axis) for axis in axes]
-    if not all(line is not None and line.ndim == 1 and netcdf.is_numeric(line) for line in lines):
-        lines = []
-    named = {_axis_name(line): line for line in lines}
-    return StoredState(
-        fields,
-        {field: netcdf.attribute(variable, "units") for field, variable in variables.items()},
-        {name: netcdf.read_numbers(line) for name, line in named.items()},
-        {name: netcdf.attribute(line, "units") for name, line in named.items()},
-    )
+    units = {field: netcdf.attribute(variable, "units") for field, variable in variables.items()}
+    final = any(variable.name.endswith("final_members") for variable in variables.values())
+    return StoredState(fields, units, axes, _earlier_run(file) if final else None)
 
 
-def _axis_name(line: Any) -> str:
-    """Its own, unless only its attributes say what it is."""
-    role = netcdf.coordinate_role(line)
-    return line.name if role in (None, role_of(line.name)) else role
+def _order(own: list[str], grid: list[str], member_dim: str | None) -> list[int]:
+    """Members first. The axes shared with the grid take its order, and the others stay put."""
+    shared = iter(sorted(range(len(own)), key=lambda i: [*grid, own[i]].index(own[i])))
+    order = [next(shared) if axis in grid else i for i, axis in enumerate(own)]
+    return sorted(order, key=lambda i: own[i] != member_dim)
+
+
+def _axis(file: Any, dimension: str) -> StoredAxis:
+    line, size = file.variables.get(dimension), len(file.dimensions[dimension])
+    if line is None or line.ndim != 1 or not netcdf.is_numeric(line):
+        return StoredAxis(dimension, size, role_of(dimension), None, "")
+    role = netcdf.coordinate_role(line) or role_of(dimension)
+    unit = netcdf.attribute(line, "units")
+    return StoredAxis(dimension, size, role, netcdf.read_numbers(line), unit)
+
+
+def _earlier_run(file: Any) -> EarlierRun | None:
+    names = ("time", "observation_cycle", "observation_reason", "observation_value")
+    if not all(name in file.variables and file[name].size for name in names):
+        return None
+    times, cycles, reasons, values = (netcdf.read_numbers(file[name]) for name in names)
+    origin = netcdf.attribute(file["time"], "units").partition("seconds since ")[2]
+    last = (cycles == times.size - 1) & (reasons == 0)
+    return EarlierRun(float(times.flat[-1]), origin or None, values[last])

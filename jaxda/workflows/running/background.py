@@ -79,17 +79,17 @@ def make_covariance(
                 f"`std` is missing for {quoted(name)}: its error's standard deviation."
             )
         std = numeric(std, "std")
-        if given.length is None or not shape or shape != space.shape or not std.any():
+        if given.length is None or (grid := space.of(name, shape)) is None or not std.any():
             parts.append(Diagonal(std=std))
             continue
-        if not isinstance(space.places, Grid) and len(space.places) > _MOST_SCATTERED:
+        if not isinstance(grid.places, Grid) and len(grid.places) > _MOST_SCATTERED:
             raise InputError(
                 f"`length` is limited to {_MOST_SCATTERED:,} nodes on the sphere or an uneven "
                 "grid. Start from an ensemble instead."
             )
         length = given.length[0] if len(given.length) == 1 else given.length
         std = std.ravel() if std.ndim else std
-        parts.append(make_correlation(given.correlation, space.places, std, length))
+        parts.append(make_correlation(given.correlation, grid.places, std, length))
     return layout.structure.unflatten(parts)
 
 

@@ -7,22 +7,31 @@ import numpy as np
 
 from jaxda.errors import InputError
 from jaxda.io.dates import calendar_name, format_dates, parse_date, parse_duration
+from jaxda.io.grids.state import EarlierRun
 from jaxda.io.observations import ObservationTable
 from jaxda.workflows.running import settings
 
 
 class Clock:
-    """`start` and `end` are in model time, which reads 0 at the start if that is a date."""
+    """`start` and `end` are in model time, which reads 0 at `date` if there is one.
 
-    def __init__(self, given: settings.Time) -> None:
+    `earlier` is the run that made the background, if this one starts where that one ended.
+    """
+
+    def __init__(self, given: settings.Time, dt: float, earlier: EarlierRun | None) -> None:
         self.unit, self.calendar = given.unit, calendar_name(given.calendar)
-        self.date = given.start if isinstance(given.start, str) else None
-        self.start = 0.0 if isinstance(given.start, str) else given.start
-        if self.date is not None and self.unit is None:
+        dated = isinstance(given.start, str)
+        if dated and self.unit is None:
             raise InputError('time.start is a date, so give the unit of model time: unit = "day".')
-        self.end = math.inf if given.end is None else self._model_time(given.end)
+        if given.origin is not None and not (dated and isinstance(given.origin, str)):
+            raise InputError("time.origin must be a date, and time.start must then be one too.")
+        self.earlier = earlier if earlier and self._follows(earlier, given.start, dt) else None
+        origin = given.origin or (self.earlier and self.earlier.origin) or given.start
+        self.date = str(origin) if dated else None
         if self.date is not None:
-            parse_date(self.date, "time.start", self.calendar)
+            parse_date(self.date, "time.origin" if given.origin else "time.start", self.calendar)
+        self.start = self._model_time(given.start, "time.start")
+        self.end = math.inf if given.end is None else self._model_time(given.end, "time.end")
         if self.end < self.start:
             raise InputError("time.end is before time.start.")
 
@@ -56,10 +65,18 @@ class Clock:
         attributes = {"standard_name": "time", "units": units, "calendar": self.calendar}
         return np.round(times * self.seconds, 6), attributes
 
-    def _model_time(self, end: float | str) -> float:
-        if not isinstance(end, str):
-            return end
+    def _model_time(self, time: float | str, name: str) -> float:
+        if not isinstance(time, str):
+            return time
         if self.date is None:
-            raise InputError("time.end is a date, so time.start must be one too.")
+            raise InputError(f"{name} is a date, so time.start must be one too.")
         first = parse_date(self.date, "time.start", self.calendar)
-        return (parse_date(end, "time.end", self.calendar) - first) / self.seconds
+        return (parse_date(time, name, self.calendar) - first) / self.seconds
+
+    def _follows(self, earlier: EarlierRun, start: float | str, dt: float) -> bool:
+        if not isinstance(start, str):
+            return earlier.origin is None and abs(start - earlier.time) < dt / 2
+        if earlier.origin is None:
+            return False
+        ended = parse_date(earlier.origin, "The background's time", self.calendar) + earlier.time
+        return abs(parse_date(start, "time.start", self.calendar) - ended) < dt * self.seconds / 2

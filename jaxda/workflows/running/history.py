@@ -97,7 +97,7 @@ class History:
             attributes = {"long_name": f"{field}: {meaning}"}
             if unit := self.setup.units.get(field):
                 attributes["units"] = unit
-            dimensions = (*leading, *(space.axes if shape == space.shape else own))
+            dimensions = (*leading, *(grid.axes if (grid := space.of(field, shape)) else own))
             variables[kind if name == "state" else f"{name}_{kind}"] = (
                 dimensions,
                 values,

@@ -24,6 +24,7 @@ from jaxda.workflows.running.operators import EachColumn, RowOperator, interpola
 from jaxda.workflows.running.space import Space
 
 _NO_ERROR = "missing error"
+_USED_BEFORE = "used by the earlier run"
 _SAME_TIME = 1e-3  # of a step, as in the schedule
 
 
@@ -106,6 +107,9 @@ def observe(
     control.reject(~pd.Series(table.variable).isin(chosen).to_numpy(), quality.OTHER_VARIABLE)
     control.reject_incomplete(tuple({"latitude", "longitude"} & set(space.roles)))
     control.reject_outside_window(times, clock.start - _SAME_TIME * dt, clock.end + _SAME_TIME * dt)
+    if clock.earlier is not None:
+        known = np.isin(table.value, clock.earlier.values)
+        control.reject(known & (times < clock.start + dt / 2), _USED_BEFORE)
     if function is None:
         operator = interpolating(control, targets, layout, space)
     else:

@@ -51,20 +51,20 @@ def interpolating(
                 index = None
             if layout.sizes[field] == 1:
                 index = np.zeros(len(rows))
-        on_grid = bool(space.shape) and layout.shapes[field] == space.shape
+        grid = space.of(layout.names[field], layout.shapes[field])
         if index is not None:
             entry, weights[rows, 0] = _entries(control, rows, index, layout.sizes[field])
             nodes[rows] = offsets[field] + entry[:, None]
-            positions[rows] = space.nodes[entry] if on_grid else np.nan
-        elif on_grid and set(space.roles) <= table.position.keys():
+            positions[rows] = grid.nodes[entry] if grid else np.nan
+        elif grid and set(space.roles) <= table.position.keys():
             control.reject(
                 rows[~np.isfinite(positions[rows]).all(axis=1)], quality.MISSING_POSITION
             )
-            corners, weights[rows], inside = space.stencil(positions[rows])
+            corners, weights[rows], inside = grid.stencil(positions[rows])
             nodes[rows], weights[rows[~inside]] = offsets[field] + corners, 0.0
             control.reject(rows[~inside], quality.OUTSIDE_DOMAIN)
         else:
-            columns = f"the columns {listed(space.roles)} (see grid.axes), or " * on_grid
+            columns = f"the columns {listed(space.roles)} (see grid.axes), or " * bool(grid)
             raise InputError(
                 f"{quoted(variable)} has no position in the field {quoted(target)}. Give the file "
                 f"{columns}a column `index`, or give an `operator`."

@@ -82,8 +82,9 @@ def to_dataset(history: History, frame: pd.DataFrame, keep: tuple[str, ...]) -> 
         {"time": ("time", *setup.clock.coordinate(history.times))}
         | {"model_time": ("time", history.times)}
         | {
-            k: (k, v, {"units": space.units[k]} if space.units[k] else {})
-            for k, v in space.axes.items()
+            k: (k, v, {"units": grid.units[k]} if grid.units[k] else {})
+            for grid in filter(None, (space, *space.others.values()))
+            for k, v in grid.axes.items()
         }
     )
     dataset = dataset.assign(history.final_members())

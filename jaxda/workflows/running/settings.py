@@ -44,6 +44,7 @@ class Model(Section):
 class Time(Section):
     start: Instant = 0.0
     end: Instant | None = None
+    origin: Instant | None = None
     unit: str | None = None
     calendar: str | None = None
 

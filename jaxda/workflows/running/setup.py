@@ -49,12 +49,13 @@ class Setup:
 
 def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
     """Read everything that the settings name, with paths counted from `folder`."""
-    method, clock = read_method(given.method), Clock(given.time)
+    method = read_method(given.method)
     with within("[model]"):
         model, dt = _make_model(given.model, code)
     with within("[background]"):
         files = background.background_file(given.background, folder)
         guess, stored = background.first_guess(given.background, folder, code)
+    clock = Clock(given.time, dt, stored.earlier if stored else None)
     state = guess.mean if isinstance(guess, Gaussian | Ensemble) else guess
     layout = Layout.of(state)
     space = make_space(given.grid, max(layout.shapes, key=math.prod), stored, model)
@@ -77,7 +78,7 @@ def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
             observed.append(observe(each, found, operator, state, units, space, clock, dt))
     require_known(given.bounds, layout.names, "field", "[bounds]")
     bounds = [_bounds(given.bounds.get(name, settings.Limits())) for name in layout.names]
-    places = [space.places if shape and shape == space.shape else None for shape in layout.shapes]
+    places = list(map(space.places_of, layout.names, layout.shapes))
     problem = Problem(
         model,
         dt,

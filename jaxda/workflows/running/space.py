@@ -15,6 +15,7 @@ from jaxda.io.messages import quoted
 from jaxda.io.observations.names import role_of
 from jaxda.models import Lorenz96
 from jaxda.workflows.running import settings
+from jaxda.workflows.running.stored_grid import StoredGrid
 
 _SPHERE = {"latitude", "longitude"}
 _DEFAULT_AXES = ("level", "y", "x")
@@ -22,19 +23,29 @@ _DEFAULT_AXES = ("level", "y", "x")
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """`axes` are in the arrays' order. `roles` are their columns in a table of observations."""
+    """`axes` are in the arrays' order. `roles` are their columns in a table of observations.
+
+    `others` has the fields that lie elsewhere: on a staggered grid, or on none.
+    """
 
     axes: dict[str, np.ndarray]
+    roles: list[str]
     periods: tuple[float | None, ...]
     units: Mapping[str, str]
+    others: Mapping[str, "Space | None"] = dataclasses.field(default_factory=dict)
+
+    def of(self, field: str, shape: tuple[int, ...]) -> "Space | None":
+        """The grid that a field lies on, or None if it is global."""
+        return self.others.get(field, self if shape and shape == self.shape else None)
+
+    def places_of(self, field: str, shape: tuple[int, ...]) -> Points | None:
+        if (own := self.of(field, shape)) is None:
+            return None
+        return self.places if own is self else self.at(own.nodes)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(nodes) for nodes in self.axes.values())
-
-    @property
-    def roles(self) -> list[str]:
-        return [role_of(name) or name for name in self.axes]
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
@@ -106,26 +117,38 @@ def make_space(
     if not isinstance(own, Grid) or own.shape != shape:
         own = Grid(shape or 1, periodic=isinstance(model, Lorenz96))
     if not count:
-        return Space({}, (), {})
+        return Space({}, [], (), {})
     names = [*(f"axis_{i}" for i in range(count - 3)), *_DEFAULT_AXES[-count:]]
     lines = zip(shape, each("spacing", own.spacing), each("origin", own.origin), strict=True)
     nodes = [origin + spacing * np.arange(size) for size, spacing, origin in lines]
-    units = [""] * count
-    if stored is not None and stored.axes and not (given.spacing or given.origin):
-        names, nodes = list(stored.axes), list(stored.axes.values())
-        units = list(stored.axis_units.values())
+    units, in_file = [""] * count, StoredGrid.of(stored, shape, given)
+    if in_file is not None:
+        names = in_file.names(names)
+        for i, axis in enumerate(in_file.axes):
+            if axis.nodes is not None:
+                nodes[i], units[i] = axis.nodes, axis.unit
     names = given.axes or names
+    roles = [role_of(name) or name for name in names]
+    if in_file is not None and not given.axes:
+        roles = in_file.roles(roles)
     if len(set(names)) != count or len(names) != count:
         raise InputError(f"grid.axes must give a name to each axis of the shape {shape}.")
     periods = []
-    for name, line, wraps in zip(names, nodes, each("periodic", own.periodic), strict=True):
+    wrapping = each("periodic", own.periodic)
+    for name, role, line, wraps in zip(names, roles, nodes, wrapping, strict=True):
         steps = np.diff(line)
         if not ((steps > 0).all() or (steps < 0).all()):
             raise InputError(f"The grid's {quoted(name)} must increase or decrease throughout.")
         length = float(np.ptp(line) * len(line) / max(len(line) - 1, 1))
-        if role_of(name) == "longitude" and given.periodic is None and abs(length - 360) < 0.01:
+        if role == "longitude" and given.periodic is None and abs(length - 360) < 0.01:
             length, wraps = 360.0, True
         periods.append(length if wraps and length else None)
-    return Space(
-        dict(zip(names, nodes, strict=True)), tuple(periods), dict(zip(names, units, strict=True))
+
+    def space(names: list[str], nodes: list[np.ndarray]) -> Space:
+        axes = dict(zip(names, nodes, strict=True))
+        return Space(axes, roles, tuple(periods), dict(zip(names, units, strict=True)))
+
+    others = {} if in_file is None else in_file.others(names, nodes)
+    return dataclasses.replace(
+        space(names, nodes), others={f: axes and space(*axes) for f, axes in others.items()}
     )

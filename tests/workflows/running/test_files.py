@@ -1,0 +1,109 @@
+"""A background file's grid, and going on from an earlier run, against values known by hand."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxda
+from tests.workflows.running.cases import command
+
+STILL = "def step(state, t):\n    return state\n"
+
+
+def run(folder, rows, background, method='name = "kalman"', more="", model=STILL):
+    folder.mkdir(exist_ok=True)
+    (folder / "model.py").write_text(model)
+    (folder / "obs.csv").write_text(rows)
+    (folder / "run.toml").write_text(
+        f'[model]\nfunction = "model.py:step"\ndt = 1\n[background]\n{background}\n{more}\n'
+        f'[[observations]]\nfile = "obs.csv"\nerror = 1.0\n[method]\n{method}\n'
+        '[output]\nfolder = "out"\n'
+    )
+    outcome = command("run", folder)
+    assert outcome.exit_code == 0, outcome.stderr
+    return jaxda.load(folder / "out")
+
+
+def from_file(folder, data, rows, **options):
+    data.to_netcdf(folder / "start.nc")
+    return run(folder, rows, 'file = "start.nc"\nstd = 1.0', **options)
+
+
+def test_an_axis_without_a_coordinate_leaves_the_others_theirs(tmp_path):
+    x = np.arange(8) / 2
+    h = x + 100 * np.arange(2)[:, None]
+    data = xr.Dataset({"h": (("level", "x"), h)}, {"x": x})
+    result = from_file(tmp_path, data, "time,level,x,h\n1,1,3,105\n")
+    assert result["observation_forecast_departure"].item() == pytest.approx(2)
+    assert result["h_mean"].sel(level=1, x=3).item() == pytest.approx(104)
+
+
+@pytest.mark.parametrize("grid", ["", "[grid]\nspacing = 1.0"])
+def test_dimensions_keep_their_order(tmp_path, grid):
+    data = xr.Dataset({"h": (("x", "y"), 10.0 * np.arange(4)[:, None] + np.arange(4))})
+    result = from_file(tmp_path, data, "time,x,y,h\n1,3,1,33\n", more=grid)
+    assert result["h_mean"].dims == ("time", "x", "y")
+    assert result["h_mean"].sel(x=3, y=1).item() == pytest.approx(32)
+
+
+@pytest.mark.parametrize("extra", [0, 1], ids=["as many faces", "one more"])
+def test_staggered_fields_lie_on_their_own_nodes(tmp_path, extra):
+    x, y = 10.0 * np.arange(4), 10.0 * np.arange(4)
+    x_u, y_v = (10.0 * np.arange(4 + extra) - 5 for _ in "xy")
+    fields = {"h": ("y", "x"), "u": ("y", "x_u"), "v": ("y_v", "x")}
+    lines = {"x": x, "y": y, "x_u": x_u, "y_v": y_v}
+    plane = {f: lines[east] + 100 * lines[north][:, None] for f, (north, east) in fields.items()}
+    members = np.array([-1.0, 0.0, 1.0])[:, None, None]
+    data = xr.Dataset({f: (("member", *fields[f]), plane[f] + members) for f in fields}, lines)
+    data.to_netcdf(tmp_path / "start.nc")
+    result = run(
+        tmp_path,
+        "time,x,y,h,u,v\n1,12,17,1714,1714,1714\n",
+        'file = "start.nc"\nmember_dim = "member"',
+        'name = "letkf"\ncutoff = 8.0',
+    )
+    np.testing.assert_allclose(result["observation_forecast_departure"], 2)
+    for field, (north, east) in fields.items():
+        assert result[f"{field}_mean"].dims == ("time", north, east)
+        np.testing.assert_array_equal(result[east], lines[east])
+        near = np.hypot(lines[east] - 12, lines[north][:, None] - 17) < 8
+        np.testing.assert_allclose(result[f"{field}_mean"][0] - plane[field], 1.5 * near, atol=1e-9)
+
+
+def test_a_field_on_another_dimension_of_the_same_length_is_not_on_the_grid(tmp_path):
+    lines = {"x": np.arange(3.0), "depth": [10.0, 50.0, 200.0]}
+    data = xr.Dataset({"h": ("x", np.zeros(3)), "t2": ("depth", np.zeros(3))}, lines)
+    with pytest.raises(AssertionError, match="no position in the field 't2'"):
+        from_file(tmp_path, data, "time,x,t2\n1,1,5\n")
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_run_in_two_parts_equals_the_whole(tmp_path, dated):
+    def when(day):
+        return f"2024-01-0{day + 1}T00:00:00" if dated else day
+
+    def part(name, background, start, end):
+        rows = "time,value\n" + "".join(f"{when(day)},{day**2}\n" for day in range(1, 5))
+        period = f'[time]\nunit = "day"\nstart = {when(start)}\nend = {when(end)}'
+        forced = "def step(state, t):\n    return state + t\n"
+        return run(tmp_path / name, rows, background, 'name = "etkf"\nmembers = 5', period, forced)
+
+    whole, _ = (part(name, "mean = [0]\nstd = 1.0", 0, end) for name, end in (("a", 4), ("b", 2)))
+    onward = 'member_dim = "member"\nvariables = {state = "final_members"}'
+    second = part("c", f'file = "../b/out/result.nc"\n{onward}', 2, 4)
+    for name in ("time", "model_time"):
+        np.testing.assert_array_equal(second[name], whole[name][2:])
+    np.testing.assert_allclose(second["final_members"], whole["final_members"][:, 0], rtol=1e-12)
+    rejected = json.loads(second.attrs["summary"])["observations_rejected"]
+    assert rejected == {"outside the window": 1, "used by the earlier run": 1}
+
+
+def test_the_origin_of_model_time(tmp_path):
+    period = '[time]\nunit = "day"\nstart = 2024-01-11T00:00:00\norigin = 2024-01-01T00:00:00'
+    clock = "def step(state, t):\n    return state + t\n"
+    rows = "time,value\n2024-01-12T00:00:00,10\n"
+    result = run(tmp_path, rows, "mean = [0]\nstd = 1.0", more=period, model=clock)
+    assert result["observation_forecast_departure"].item() == 0
+    assert result["time"][0] == np.datetime64("2024-01-12")
