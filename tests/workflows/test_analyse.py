@@ -276,3 +276,23 @@ def test_the_sea_surface_ensemble_with_the_observations_error_estimated(referenc
     result = analysis.dataset().stack(node=("latitude", "longitude")).dropna("node")
     assert 0.02 < analysis.summary()["variables"]["sst"]["observation_error"] < 0.3
     assert (result["sst"] - truth).std() < 0.5 * (result["sst_background"] - truth).std()
+
+
+@pytest.mark.parametrize("scalar", [False, True])
+def test_the_report_nearest_the_background_s_date_is_used(run, scalar):
+    data = dataset(np.full((5, 7), 285.0)).expand_dims(time=[6.0])
+    data["time"].attrs["units"] = "hours since 2001-03-01"  # and no calendar
+    times = [f"2001-03-01T{hour:02}:00" for hour in (0, 6, 12)]
+    table = pd.DataFrame({"time": times, "station": "A", "lat": 45, "lon": 0, "t": [284, 286, 288]})
+    analysis = run(data.isel(time=0) if scalar else data, table.assign(error=1.5), **GIVEN)
+    assert analysis.dataset()["t"].sel(lat=45, lon=0).item() == pytest.approx(285.5)
+
+
+def test_members_must_share_their_two_dimensional_coordinates(run):
+    east, north = np.meshgrid(LONGITUDE, LATITUDE)
+    files = [
+        xr.Dataset({"t": (("y", "x"), t)}, {"lat": (("y", "x"), lat), "lon": (("y", "x"), east)})
+        for t, lat in zip(MEMBERS, (north, north, north[::-1]), strict=False)
+    ]
+    with pytest.raises(InputError, match=r"state2\.nc.*not have 't' on the grid"):
+        run(files, method="etkf")

@@ -1,6 +1,7 @@
 """What each dimension of a NetCDF variable is."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,15 +55,17 @@ def read_axis(file: Any, dimension: str, index: slice) -> Axis:
     if len(places) == 1 and (coordinate is None or _kind(coordinate) not in places):
         (coordinate,) = places.values()
     if coordinate is None:
-        kind = _kind_by_name(dimension)
+        kind = kind_by_name(dimension)
         kind = {"latitude": "y", "longitude": "x"}.get(kind, kind)
         return Axis(dimension, kind, np.arange(len(file.dimensions[dimension]))[index] * 1.0)
     values = netcdf.read_numbers(coordinate, index)
     return Axis(dimension, _kind(coordinate), values, coordinate.name, plain_attributes(coordinate))
 
 
-def straighten(file: Any, axes: list[Axis], index: dict[str, slice]) -> list[Axis]:
+def straighten(file: Any, axes: list[Axis], index: Mapping[str, slice]) -> list[Axis]:
     """Use 2-D latitudes and longitudes that each vary along one axis, as a Mercator grid's do."""
+    if {"latitude", "longitude"} <= {axis.kind for axis in axes}:
+        return axes
     found = {}
     dimensions = {axis.dimension: axis for axis in axes}
     for variable in filter(netcdf.is_numeric, file.variables.values()):
@@ -78,6 +81,16 @@ def straighten(file: Any, axes: list[Axis], index: dict[str, slice]) -> list[Axi
                     unit = "degrees_north" if kind == "latitude" else "degrees_east"
                     found[name] = Axis(name, kind, lines[0], variable.name, (("units", unit),))
     return [found.get(a.dimension, a) for a in axes] if len(found) == 2 else axes
+
+
+def scalar_times(file: Any) -> list[Axis]:
+    """Times that have no dimension, such as a selection leaves, but not when a forecast began."""
+    found = [
+        Axis("", "time", netcdf.read_numbers(v).reshape(1), v.name, plain_attributes(v))
+        for v in file.variables.values()
+        if not v.ndim and netcdf.is_numeric(v) and _kind(v) == "time"
+    ]
+    return [axis for axis in found if "reference" not in f"{axis.label} {axis.attributes}"]
 
 
 def check_axis(axis: Axis) -> None:
@@ -103,7 +116,7 @@ def _kind(variable: Any) -> str:
     rotated = {"grid_longitude": "x", "grid_latitude": "y", "realization": "member"}
     if role := rotated.get(standard) or netcdf.coordinate_role(variable):
         return role
-    kind, letter = _kind_by_name(variable.name), netcdf.attribute(variable, "axis").lower()
+    kind, letter = kind_by_name(variable.name), netcdf.attribute(variable, "axis").lower()
     if " since " in unit or letter == "t":
         return "time"
     if kind not in ("latitude", "longitude") and letter in ("x", "y"):
@@ -118,5 +131,5 @@ def _kind(variable: Any) -> str:
     return kind
 
 
-def _kind_by_name(name: str) -> str:
+def kind_by_name(name: str) -> str:
     return next((k for k, p in _NAMES.items() if re.fullmatch(p, name, re.IGNORECASE)), "")

@@ -20,6 +20,7 @@ from jaxda.io.grids.axes import (
     check_axis,
     plain_attributes,
     read_axis,
+    scalar_times,
     straighten,
 )
 from jaxda.io.messages import listed, printable, quoted, within
@@ -120,11 +121,11 @@ class Background:
         same = field.name in file.variables and [axis.dimension for axis in field.axes] == [
             d for d in file[field.name].dimensions if not member or d != member.dimension
         ]
-        for axis in axes if same else ():
-            same &= axis.dimension in file[field.name].dimensions
-            if same:
-                other = read_axis(file, axis.dimension, self.index.get(axis.dimension, slice(None)))
-                same = other.values.shape == axis.values.shape
+        same = same and all(axis.dimension in file[field.name].dimensions for axis in axes)
+        names = [axis.dimension for axis in axes if same]
+        others = [read_axis(file, name, self.index.get(name, slice(None))) for name in names]
+        for axis, other in zip(axes, straighten(file, others, self.index), strict=False):
+            same = same and other.values.shape == axis.values.shape
             if same and axis.kind in (*HORIZONTAL, *VERTICAL) and other.label == axis.label:
                 same = np.allclose(other.values, axis.values, rtol=1e-6, atol=0)
         first = printable(self.paths[0])
@@ -169,7 +170,8 @@ def open_background(
             widest = max(unusable, key=lambda name: file[name].size, default=None)
             cause = "it has no numeric variable." if widest is None else unusable[widest]
             raise InputError(f"there is nothing to analyse: {cause}")
-        time, calendar = _time([a for d, a in axes.items() if d != member_dim])
+        along = [a for d, a in axes.items() if d != member_dim]
+        time, calendar = _time([*along, *scalar_times(file)])
         member_axis = axes[member_dim] if member_dim else None
     return Background(tuple(paths), fields, unusable, member_axis, index, time, calendar)
 
@@ -207,8 +209,7 @@ def _field(
     if netcdf.coordinate_role(variable):
         raise InputError(f"{name} is a coordinate.")
     axes = [known[dimension] for dimension in variable.dimensions if dimension != member]
-    if not {"latitude", "longitude"} <= {axis.kind for axis in axes}:
-        axes = straighten(file, axes, index)
+    axes = straighten(file, axes, index)
     long = [axis for axis in axes if len(axis.values) > 1]
     if not any(axis.kind in HORIZONTAL for axis in long):  # unnamed axes come as (..., y, x)
         unnamed = [axis for axis in long if not axis.kind][::-1]
@@ -234,7 +235,7 @@ def _time(axes: list[Axis]) -> tuple[float | None, str]:
     for axis in axes:
         if axis.kind == "time" and len(axis.values) == 1:
             calendar = dict(axis.attributes).get("calendar")
-            if str(calendar).lower() == "none":
+            if calendar is not None and str(calendar).lower() == "none":
                 continue
             seconds = decode_times(axis.values, axis.unit, calendar)
             if seconds is not None and np.isfinite(seconds[0]):

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxda.errors import InputError
 from jaxda.io import netcdf
+from jaxda.io.grids.axes import VERTICAL, Axis, read_axis, straighten
 from jaxda.io.messages import listed, quoted, within
 from jaxda.io.observations.names import role_of
 
@@ -33,6 +34,7 @@ class EarlierRun(NamedTuple):
 
     time: float
     origin: str | None
+    calendar: str
     values: np.ndarray
 
 
@@ -83,7 +85,8 @@ def _state(file: Any, variables: dict[str, Any], member_dim: str | None) -> Stor
             raise InputError(f"{quoted(variable.name)} has no members along {quoted(member_dim)}.")
         order = _order(own, grid, member_dim)
         fields[field] = netcdf.read_numbers(variable).squeeze().transpose(order)
-        axes[field] = [_axis(file, own[i]) for i in order if own[i] != member_dim]
+        lines = [read_axis(file, own[i], slice(None)) for i in order if own[i] != member_dim]
+        axes[field] = list(map(_stored, straighten(file, lines, {})))
         if not np.isfinite(fields[field]).all():
             raise InputError(
                 f"{quoted(variable.name)} has gaps, but a model's state must be whole."
@@ -100,13 +103,11 @@ def _order(own: list[str], grid: list[str], member_dim: str | None) -> list[int]
     return sorted(order, key=lambda i: own[i] != member_dim)
 
 
-def _axis(file: Any, dimension: str) -> StoredAxis:
-    line, size = file.variables.get(dimension), len(file.dimensions[dimension])
-    if line is None or line.ndim != 1 or not netcdf.is_numeric(line):
-        return StoredAxis(dimension, size, role_of(dimension), None, "")
-    role = netcdf.coordinate_role(line) or role_of(dimension)
-    unit = netcdf.attribute(line, "units")
-    return StoredAxis(dimension, size, role, netcdf.read_numbers(line), unit)
+def _stored(axis: Axis) -> StoredAxis:
+    named = role_of(axis.dimension)
+    role = named if named in VERTICAL and axis.kind in (*VERTICAL, "") else axis.kind or None
+    nodes = axis.values if axis.label else None
+    return StoredAxis(axis.dimension, len(axis.values), role, nodes, axis.unit)
 
 
 def _earlier_run(file: Any) -> EarlierRun | None:
@@ -115,5 +116,6 @@ def _earlier_run(file: Any) -> EarlierRun | None:
         return None
     times, cycles, reasons, values = (netcdf.read_numbers(file[name]) for name in names)
     origin = netcdf.attribute(file["time"], "units").partition("seconds since ")[2]
+    calendar = netcdf.attribute(file["time"], "calendar")
     last = (cycles == times.size - 1) & (reasons == 0)
-    return EarlierRun(float(times.flat[-1]), origin or None, values[last])
+    return EarlierRun(float(times.flat[-1]), origin or None, calendar, values[last])

@@ -1,5 +1,6 @@
 """Turn named columns, long or wide, from a text table or a NetCDF file, into observations."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ POSITIONS = ("latitude", "longitude", "x", "y", "index", "pressure", "height", "
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888888, -999999)
 _MAY_BE_OBSERVED = ("pressure", "height", "depth", "z")
+_OWN_ZONE = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +216,22 @@ def _times(
                 "--column time=none --column date=none."
             )
         notes.append(f"Took {counted(int(unread.sum()), 'unreadable time')} as gaps: {first}.")
-    return seconds, options.calendar
+    zones = [roles[role].unit for role in ("time", "date", "hour") if role in roles]
+    return seconds - _zone_offset(zones, texts, notes), options.calendar
+
+
+def _zone_offset(units: list[str], texts: np.ndarray, notes: list[str]) -> np.ndarray | float:
+    """The seconds that a heading such as `time (UTC+2)` adds to dates with no zone of their own."""
+    for unit in units:
+        if match := re.fullmatch(r"(?:UTC|GMT) ?([+-])(\d\d?)(?::?(\d\d))?", unit, re.IGNORECASE):
+            seconds = int(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
+            return np.where(pd.Series(texts).str.contains(_OWN_ZONE), 0.0, seconds)
+        if re.fullmatch(r"(?!GMT)[A-Z]{2,4}T|MES?Z|(?i:local.*)", unit):
+            notes.append(
+                f"Took times marked {quoted(unit)} as UTC, unless they give an offset. Write the "
+                "zone as in `time (UTC+1)`."
+            )
+    return 0.0
 
 
 def _mixed(calendar: str) -> str | None:

@@ -1,7 +1,5 @@
 """A forecast's results, in the units that are reported, and what they leave out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,7 +51,7 @@ class Forecast:
         summary: the changes, with their 5% and 95% points, and `notes`.
     """
 
-    dataset: xr.Dataset
+    dataset: "xr.Dataset"
     summary: dict[str, Any]
 
     def figure(self) -> "Figure":

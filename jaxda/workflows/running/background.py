@@ -87,7 +87,9 @@ def make_covariance(
                 f"`length` is limited to {_MOST_SCATTERED:,} nodes on the sphere or an uneven "
                 "grid. Start from an ensemble instead."
             )
-        length = given.length[0] if len(given.length) == 1 else given.length
+        length: Any = given.length[0] if len(given.length) == 1 else given.length
+        if grid.surface and len(given.length) == len(space.axes):
+            length = grid.lowered(np.array(length)).tolist()
         std = std.ravel() if std.ndim else std
         parts.append(make_correlation(given.correlation, grid.places, std, length))
     return layout.structure.unflatten(parts)

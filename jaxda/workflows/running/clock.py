@@ -15,7 +15,8 @@ from jaxda.workflows.running import settings
 class Clock:
     """`start` and `end` are in model time, which reads 0 at `date` if there is one.
 
-    `earlier` is the run that made the background, if this one starts where that one ended.
+    `earlier` is the run that made the background, if this one starts where that one ended. If it
+    starts elsewhere, `notes` says so.
     """
 
     def __init__(self, given: settings.Time, dt: float, earlier: EarlierRun | None) -> None:
@@ -26,6 +27,7 @@ class Clock:
         if given.origin is not None and not (dated and isinstance(given.origin, str)):
             raise InputError("time.origin must be a date, and time.start must then be one too.")
         self.earlier = earlier if earlier and self._follows(earlier, given.start, dt) else None
+        self.notes = [_not_continued(earlier)] if earlier and not self.earlier else []
         origin = given.origin or (self.earlier and self.earlier.origin) or given.start
         self.date = str(origin) if dated else None
         if self.date is not None:
@@ -76,7 +78,20 @@ class Clock:
     def _follows(self, earlier: EarlierRun, start: float | str, dt: float) -> bool:
         if not isinstance(start, str):
             return earlier.origin is None and abs(start - earlier.time) < dt / 2
-        if earlier.origin is None:
+        if earlier.origin is None or calendar_name(earlier.calendar) != self.calendar:
             return False
         ended = parse_date(earlier.origin, "The background's time", self.calendar) + earlier.time
         return abs(parse_date(start, "time.start", self.calendar) - ended) < dt * self.seconds / 2
+
+
+def _not_continued(earlier: EarlierRun) -> str:
+    needed = f"start = {earlier.time:.10g}"
+    if earlier.origin is not None:
+        calendar = calendar_name(earlier.calendar)
+        ended = parse_date(earlier.origin, "The background's time", calendar) + earlier.time
+        date = format_dates(np.array([ended]), calendar)[0]
+        needed = f'start = "{date}" and calendar = "{calendar}"'
+    return (
+        "The background is the end of an earlier run, but this one does not start there, and may "
+        f"use its observations again. To go on from it, give [time] {needed}."
+    )

@@ -114,6 +114,10 @@ def observe(
         operator = interpolating(control, targets, layout, space)
     else:
         operator = users_own(control, function, names, state, space)
+    for key in ("pressure", "depth", "level") if function is None else ():
+        levels = table.position.get(key, times[:0])
+        if key not in space.roles and key not in names and len(pd.unique(levels)) > 1:
+            notes.append(f"Ignored the observations' {key}: the grid has no such axis.")
     if (unknown := control.accepted & np.isnan(table.error)).any():
         if np.isnan(table.error[control.accepted]).all():
             raise InputError("The file gives no errors: set `error`, a standard deviation.")
@@ -148,7 +152,7 @@ def _targets(
         return given
     fields_by_name = {field.casefold(): field for field in layout.names}
     if alike := [name for name in names if name.casefold() in fields_by_name]:
-        return {name: fields_by_name[name.casefold()] for name in alike}
+        return {n: n if n in layout.names else fields_by_name[n.casefold()] for n in alike}
     if len(layout.names) == 1 and (len(names) == 1 or "index" in table.position):
         return dict.fromkeys(names, layout.names[0])
     if len(layout.names) == 1 and len(names) == layout.size and not table.position:

@@ -55,16 +55,16 @@ def interpolating(
         if index is not None:
             entry, weights[rows, 0] = _entries(control, rows, index, layout.sizes[field])
             nodes[rows] = offsets[field] + entry[:, None]
-            positions[rows] = grid.nodes[entry] if grid else np.nan
-        elif grid and set(space.roles) <= table.position.keys():
-            control.reject(
-                rows[~np.isfinite(positions[rows]).all(axis=1)], quality.MISSING_POSITION
-            )
-            corners, weights[rows], inside = grid.stencil(positions[rows])
-            nodes[rows], weights[rows[~inside]] = offsets[field] + corners, 0.0
+            positions[rows] = grid.lifted(grid.nodes[entry]) if grid else np.nan
+        elif grid and set(grid.roles) <= table.position.keys():
+            positions[rows] = grid.lifted(own := grid.lowered(positions[rows]))
+            control.reject(rows[~np.isfinite(own).all(axis=1)], quality.MISSING_POSITION)
+            corners, shares, inside = grid.stencil(own)
+            nodes[rows, : corners.shape[1]] = offsets[field] + corners
+            weights[rows, : corners.shape[1]] = np.where(inside[:, None], shares, 0.0)
             control.reject(rows[~inside], quality.OUTSIDE_DOMAIN)
         else:
-            columns = f"the columns {listed(space.roles)} (see grid.axes), or " * bool(grid)
+            columns = f"the columns {listed(grid.roles)} (see grid.axes), or " if grid else ""
             raise InputError(
                 f"{quoted(variable)} has no position in the field {quoted(target)}. Give the file "
                 f"{columns}a column `index`, or give an `operator`."
@@ -88,6 +88,8 @@ def users_own(
     position = dict(table.position) if len(required) > 1 else {}
     if len(required) > 1 and not position:
         raise InputError("The operator takes a position, but the file has no column of positions.")
+    positions = _positions(table, space)
+    position |= {r: x for r, x in zip(space.roles, positions.T, strict=True) if r in position}
     for values in position.values():
         control.reject(~np.isfinite(values), quality.MISSING_POSITION)
     operator = _Chosen(as_function(function, "operator"))
@@ -106,7 +108,7 @@ def users_own(
     entry, placed = _entries(control, np.arange(len(table)), index, size)
     inputs = {name: np.nan_to_num(values) for name, values in position.items()}
     placed &= np.isfinite(sum(position.values()))
-    return RowOperator(operator, inputs | {"entry": entry}, _positions(table, space), placed)
+    return RowOperator(operator, inputs | {"entry": entry}, positions, placed)
 
 
 class EachColumn(eqx.Module):

@@ -53,7 +53,7 @@ def summarise(history: History, frame: pd.DataFrame) -> dict[str, Any]:
         "observations_rejected": dict(rejected),
         "largest_time_shift": result.usage.largest_shift,
         "spread": dict(zip(setup.fields, history.spread.mean(axis=0), strict=True)),
-        "notes": [note for each in setup.observed for note in each.notes],
+        "notes": setup.notes,
     }
     by_variable = groups(used["variable"].to_numpy(object))
     with np.errstate(over="ignore"):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import pandas as pd
 
 from jaxda import models
 from jaxda.core.beliefs import Ensemble, Gaussian
@@ -19,7 +20,7 @@ from jaxda.core.parameters import with_parameters
 from jaxda.core.problem import Problem
 from jaxda.core.state import Layout
 from jaxda.errors import InputError
-from jaxda.io.messages import printable, require_known, within
+from jaxda.io.messages import listed, printable, quoted, require_known, within
 from jaxda.io.run_files import find_files
 from jaxda.workflows.running import background, settings
 from jaxda.workflows.running.clock import Clock
@@ -45,6 +46,7 @@ class Setup:
     clock: Clock
     observed: list[Observed]
     files: list[Path]
+    notes: list[str]
 
 
 def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
@@ -70,12 +72,13 @@ def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
             given.model.error, layout, space, 0
         )
 
-    observed = []
+    observed, read = [], dict[tuple[Path, str], int]()
     for number, each in enumerate(given.observations, 1):
         with within("[[observations]]" + f" {number}" * (len(given.observations) > 1)):
             files += (found := find_files(folder, each.file))
             operator = None if each.operator is None else code.function(each.operator, "operator")
             observed.append(observe(each, found, operator, state, units, space, clock, dt))
+            _refuse_repeats(read, found, observed[-1], number)
     require_known(given.bounds, layout.names, "field", "[bounds]")
     bounds = [_bounds(given.bounds.get(name, settings.Limits())) for name in layout.names]
     places = list(map(space.places_of, layout.names, layout.shapes))
@@ -93,7 +96,24 @@ def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
         with within("[estimate]"):
             problem = _estimating(problem, given)
     fields = (*(f"parameter_{name}" for name in sorted(given.estimate)), *layout.names)
-    return Setup(given, problem, method, fields, units, space, clock, observed, files)
+    notes = [*clock.notes, *(note for each in observed for note in each.notes)]
+    each_field = zip(layout.names, layout.sizes, places, strict=True)
+    placeless = [quoted(name) for name, size, own in each_field if size > 1 and own is None]
+    if placeless and (given.background.length or getattr(method, "localization", None)):
+        notes.append(f"Not on the grid, so not localised or correlated: {listed(placeless)}.")
+    return Setup(given, problem, method, fields, units, space, clock, observed, files, notes)
+
+
+def _refuse_repeats(
+    read: dict[tuple[Path, str], int], files: list[Path], observed: Observed, number: int
+) -> None:
+    """`read` has the table that first used each variable of each file."""
+    for variable in pd.unique(observed.control.table.variable[observed.control.accepted]):
+        for path in files:
+            if (first := read.setdefault((path.resolve(), variable), number)) != number:
+                raise InputError(
+                    f"{quoted(variable)} of {quoted(path.name)} is already used by table {first}."
+                )
 
 
 def _make_model(given: settings.Model, code: UserCode) -> tuple[Callable[..., Any], float]:

@@ -25,7 +25,8 @@ _DEFAULT_AXES = ("level", "y", "x")
 class Space:
     """`axes` are in the arrays' order. `roles` are their columns in a table of observations.
 
-    `others` has the fields that lie elsewhere: on a staggered grid, or on none.
+    `others` has the fields that lie on a grid of their own, or on none. Such a grid may lack the
+    levels of the whole: `surface` is then their axis, and the level at which it lies.
     """
 
     axes: dict[str, np.ndarray]
@@ -33,6 +34,7 @@ class Space:
     periods: tuple[float | None, ...]
     units: Mapping[str, str]
     others: Mapping[str, "Space | None"] = dataclasses.field(default_factory=dict)
+    surface: tuple[int, float] | None = None
 
     def of(self, field: str, shape: tuple[int, ...]) -> "Space | None":
         """The grid that a field lies on, or None if it is global."""
@@ -41,7 +43,15 @@ class Space:
     def places_of(self, field: str, shape: tuple[int, ...]) -> Points | None:
         if (own := self.of(field, shape)) is None:
             return None
-        return self.places if own is self else self.at(own.nodes)
+        return self.places if own is self else self.at(own.lifted(own.nodes))
+
+    def lifted(self, positions: np.ndarray) -> np.ndarray:
+        """Positions on this grid as positions on the whole one."""
+        return np.insert(positions, *self.surface, axis=-1) if self.surface else positions
+
+    def lowered(self, positions: np.ndarray) -> np.ndarray:
+        """The inverse of `lifted`."""
+        return np.delete(positions, self.surface[0], axis=-1) if self.surface else positions
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,7 +66,11 @@ class Space:
     @functools.cached_property
     def places(self) -> Points:
         steps = [np.diff(nodes) if len(nodes) > 1 else np.ones(1) for nodes in self.axes.values()]
-        if set(self.roles) >= _SPHERE or not all(np.allclose(s, s[0], 1e-9, 0) for s in steps):
+        even = all(np.allclose(s, s[0], 1e-9, 0) for s in steps) and all(
+            period is None or np.isclose(period, abs(step[0]) * size, atol=0)
+            for period, step, size in zip(self.periods, steps, self.shape, strict=True)
+        )
+        if set(self.roles) >= _SPHERE or not even:
             return self.points(self.nodes)
         return Grid(
             self.shape,
@@ -118,37 +132,55 @@ def make_space(
         own = Grid(shape or 1, periodic=isinstance(model, Lorenz96))
     if not count:
         return Space({}, [], (), {})
-    names = [*(f"axis_{i}" for i in range(count - 3)), *_DEFAULT_AXES[-count:]]
-    lines = zip(shape, each("spacing", own.spacing), each("origin", own.origin), strict=True)
-    nodes = [origin + spacing * np.arange(size) for size, spacing, origin in lines]
-    units, in_file = [""] * count, StoredGrid.of(stored, shape, given)
-    if in_file is not None:
-        names = in_file.names(names)
-        for i, axis in enumerate(in_file.axes):
-            if axis.nodes is not None:
-                nodes[i], units[i] = axis.nodes, axis.unit
-    names = given.axes or names
+    in_file = stored and StoredGrid.of(stored, shape)
+    names = given.axes or [*(f"axis_{i}" for i in range(count - 3)), *_DEFAULT_AXES[-count:]]
     roles = [role_of(name) or name for name in names]
-    if in_file is not None and not given.axes:
-        roles = in_file.roles(roles)
+    if in_file and not given.axes:
+        names, roles = in_file.names_and_roles(names)
     if len(set(names)) != count or len(names) != count:
         raise InputError(f"grid.axes must give a name to each axis of the shape {shape}.")
-    periods = []
-    wrapping = each("periodic", own.periodic)
-    for name, role, line, wraps in zip(names, roles, nodes, wrapping, strict=True):
+    spacing, origin = each("spacing", own.spacing), each("origin", own.origin)
+    nodes, periods = [], []
+    for i, wraps in enumerate(each("periodic", own.periodic)):
+        line = in_file.axes[i].nodes if in_file else None
+        if line is None:
+            if roles[i] in _SPHERE and not (given.spacing or given.origin):
+                raise InputError(
+                    f"Nothing gives the grid's {roles[i]}s: set grid.origin and grid.spacing."
+                )
+            line = origin[i] + spacing[i] * np.arange(shape[i])
+        elif given.spacing:
+            line = (origin[i] if given.origin else line[0]) + spacing[i] * np.arange(shape[i])
+        elif given.origin:
+            line = line + (origin[i] - line[0])
         steps = np.diff(line)
         if not ((steps > 0).all() or (steps < 0).all()):
-            raise InputError(f"The grid's {quoted(name)} must increase or decrease throughout.")
-        length = float(np.ptp(line) * len(line) / max(len(line) - 1, 1))
-        if role == "longitude" and given.periodic is None and abs(length - 360) < 0.01:
+            raise InputError(f"The grid's {quoted(names[i])} must increase or decrease throughout.")
+        cells = in_file.fewest_nodes(i) if in_file else len(line)
+        length = float(np.ptp(line) * cells / max(len(line) - 1, 1))
+        if roles[i] == "longitude" and given.periodic is None and abs(length - 360) < 0.01:
             length, wraps = 360.0, True
+        nodes.append(line)
         periods.append(length if wraps and length else None)
+    units = [axis.unit for axis in in_file.axes] if in_file else [""] * count
 
-    def space(names: list[str], nodes: list[np.ndarray]) -> Space:
-        axes = dict(zip(names, nodes, strict=True))
-        return Space(axes, roles, tuple(periods), dict(zip(names, units, strict=True)))
+    def space(lines: dict[int, tuple[str, np.ndarray]]) -> Space:
+        lacking = next((i for i in range(count) if i not in lines), None)
+        return Space(
+            dict(lines.values()),
+            [roles[i] for i in lines],
+            tuple(periods[i] for i in lines),
+            {name: units[i] for i, (name, _) in lines.items()},
+            surface=None if lacking is None else (lacking, _top(nodes[lacking], roles[lacking])),
+        )
 
-    others = {} if in_file is None else in_file.others(names, nodes)
-    return dataclasses.replace(
-        space(names, nodes), others={f: axes and space(*axes) for f, axes in others.items()}
-    )
+    others: dict[str, Space | None] = dict.fromkeys(in_file.elsewhere if in_file else ())
+    if in_file:
+        others |= {field: space(in_file.lines(field, names, nodes)) for field in in_file.beside}
+    whole = space(dict(enumerate(zip(names, nodes, strict=True))))
+    return dataclasses.replace(whole, others=others)
+
+
+def _top(levels: np.ndarray, role: str) -> float:
+    """The level nearest the surface."""
+    return float(levels.max() if role == "pressure" else levels[np.abs(levels).argmin()])

@@ -4,80 +4,84 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxda.errors import InputError
+from jaxda.io.grids.axes import VERTICAL, kind_by_name
 from jaxda.io.grids.state import StoredAxis, StoredState
+from jaxda.io.messages import quoted
 from jaxda.io.observations.names import role_of
-from jaxda.workflows.running import settings
-
-_FLAT = {"latitude": "y", "longitude": "x"}  # an index is no angle
-_STRAIGHT = ("x", "y", "level", "depth", "height", "pressure")
+from jaxda.io.quantities import conversion
 
 
 class StoredGrid(NamedTuple):
-    """The `axes` of the largest field, and those of each field that is staggered on them.
+    """The `axes` of the largest field, and how the other fields lie on them.
 
-    A field in `elsewhere` has other dimensions and is not staggered, whatever its shape.
+    Attributes:
+        beside: for a field that is staggered or has no levels, its own axis for each of the
+            grid's, and None for the levels that it lacks.
+        elsewhere: the fields on other dimensions, whatever their shape.
     """
 
     axes: list[StoredAxis]
-    staggered: dict[str, list[StoredAxis]]
+    beside: dict[str, list[StoredAxis | None]]
     elsewhere: list[str]
 
     @classmethod
-    def of(
-        cls, stored: StoredState | None, shape: tuple[int, ...], given: settings.Grid
-    ) -> "StoredGrid | None":
-        if stored is None:
-            return None
-        fields = stored.axes
-        if given.spacing or given.origin:
-            fields = {f: [a._replace(nodes=None) for a in axes] for f, axes in fields.items()}
-        largest = next(axes for axes in fields.values() if tuple(a.size for a in axes) == shape)
-        grid = cls(largest, {}, [])
-        for field, axes in fields.items():
-            pairs = [(a, b) for a, b in zip(grid.axes, axes, strict=False) if not _same(a, b)]
-            if len(axes) == len(shape) and not pairs:
-                continue
-            if len(axes) == len(shape) and all(_staggered(a, b) for a, b in pairs):
-                grid.staggered[field] = axes
-            else:
+    def of(cls, stored: StoredState, shape: tuple[int, ...]) -> "StoredGrid":
+        main = next(axes for axes in stored.axes.values() if tuple(a.size for a in axes) == shape)
+        grid, levels = cls(main, {}, []), [i for i, a in enumerate(main) if a.role in VERTICAL]
+        for field, axes in stored.axes.items():
+            own: list[StoredAxis | None] = list(axes)
+            if axes and len(axes) == len(main) - 1 and levels:
+                own.insert(levels[0], None)
+            pairs = [(a, b) for a, b in zip(main, own, strict=False) if b and not _same(a, b)]
+            if len(own) != len(main) or not all(_staggered(a, b) for a, b in pairs):
                 grid.elsewhere.append(field)
+            elif pairs or len(axes) < len(main):
+                grid.beside[field] = own
         return grid
 
-    def names(self, defaults: list[str]) -> list[str]:
-        """A dimension's own, unless its attributes say more, or it says nothing of the place."""
-        names = [_name(axis) for axis in self.axes]
-        taken = {role_of(name or "") for name in names}
-        return [
-            name or (axis.dimension if default in taken else default)
-            for name, default, axis in zip(names, defaults, self.axes, strict=True)
-        ]
+    def names_and_roles(self, defaults: list[str]) -> tuple[list[str], list[str]]:
+        """A dimension keeps its name, unless that would not say what it is."""
+        roles = [self._role(i) for i in range(len(self.axes))]
+        names, found = [], []
+        for axis, role, default in zip(self.axes, roles, defaults, strict=True):
+            if role in ("time", "member"):
+                advice = "give `member_dim`" if role == "member" else "keep only one"
+                raise InputError(
+                    f"The background has {axis.size} entries along {quoted(axis.dimension)}: "
+                    f"{advice}, or name the axes with grid.axes if it is one of space."
+                )
+            if role is None and axis.nodes is None and default not in roles:
+                role = default
+            plain = role in (None, role_of(axis.dimension), kind_by_name(axis.dimension))
+            names.append(axis.dimension if plain else str(role))
+            found.append(role or axis.dimension)
+        return names, found
 
-    def roles(self, own: list[str]) -> list[str]:
-        """An axis such as `x_u` learns what it is from an `x` that is staggered on it."""
-        partners = [[axes[i].role for axes in self.staggered.values()] for i in range(len(own))]
-        return [
-            role if role_of(role) else next(filter(None, others), role)
-            for role, others in zip(own, partners, strict=True)
-        ]
+    def fewest_nodes(self, index: int) -> int:
+        """Along one axis. Of n cells and their n + 1 faces, it is the cells that make a period."""
+        return min(axis.size for axis in self._along(index))
 
-    def others(
-        self, names: list[str], nodes: list[np.ndarray]
-    ) -> dict[str, tuple[list[str], list[np.ndarray]] | None]:
-        """Given the grid's own `names` and `nodes`, those of the fields that are not on it."""
-        found: dict[str, tuple[list[str], list[np.ndarray]] | None] = dict.fromkeys(self.elsewhere)
-        for field, axes in self.staggered.items():
-            found[field] = own_names, own_nodes = list(names), list(nodes)
-            for i, (main, axis) in enumerate(zip(self.axes, axes, strict=True)):
-                if axis.nodes is not None and not _same(main, axis):
-                    own_names[i] = axis.dimension + "_staggered" * (axis.dimension in names)
-                    own_nodes[i] = axis.nodes
+    def lines(
+        self, field: str, names: list[str], nodes: list[np.ndarray]
+    ) -> dict[int, tuple[str, np.ndarray]]:
+        """A field's own axes, by the grid's index, given the grid's final `names` and `nodes`."""
+        found = {}
+        for i, (main, axis) in enumerate(zip(self.axes, self.beside[field], strict=True)):
+            if axis is None:
+                continue
+            found[i] = names[i], nodes[i]
+            if main.nodes is not None and axis.nodes is not None and not _same(main, axis):
+                stretch = (nodes[i][-1] - nodes[i][0]) / (main.nodes[-1] - main.nodes[0])
+                moved = stretch * axis.nodes + (nodes[i][0] - stretch * main.nodes[0])
+                found[i] = axis.dimension + "_staggered" * (axis.dimension in names), moved
         return found
 
+    def _along(self, index: int) -> list[StoredAxis]:
+        return [self.axes[index], *filter(None, (own[index] for own in self.beside.values()))]
 
-def _name(axis: StoredAxis) -> str | None:
-    if axis.nodes is None:
-        return axis.dimension if axis.role in _STRAIGHT else _FLAT.get(axis.role or "")
-    return axis.dimension if axis.role in (None, role_of(axis.dimension)) else axis.role
+    def _role(self, index: int) -> str | None:
+        return next((axis.role for axis in self._along(index) if axis.role), None)
 
 
 def _same(a: StoredAxis, b: StoredAxis) -> bool:
@@ -92,7 +96,10 @@ def _across(a: StoredAxis, b: StoredAxis) -> bool:
 
 def _staggered(a: StoredAxis, b: StoredAxis) -> bool:
     """Whether `b` runs along `a`, and ends within a step of it."""
-    if a.nodes is None or b.nodes is None or a.unit != b.unit or _across(a, b):
+    if a.nodes is None or b.nodes is None or _across(a, b):
+        return False
+    angles = a.role in ("latitude", "longitude")
+    if a.unit and b.unit and not angles and conversion(a.unit, b.unit) != (1.0, 0.0):
         return False
     steps = np.diff(b.nodes) * np.sign(a.nodes[-1] - a.nodes[0])
     apart = np.abs(a.nodes[[0, -1]] - b.nodes[[0, -1]])

@@ -107,3 +107,81 @@ def test_the_origin_of_model_time(tmp_path):
     result = run(tmp_path, rows, "mean = [0]\nstd = 1.0", more=period, model=clock)
     assert result["observation_forecast_departure"].item() == 0
     assert result["time"][0] == np.datetime64("2024-01-12")
+
+
+def notes(result):
+    return " ".join(json.loads(result.attrs["summary"])["notes"])
+
+
+def departures(folder, data, rows, more=""):
+    return from_file(folder, data, rows, more=more)["observation_forecast_departure"].values
+
+
+def test_a_run_that_starts_elsewhere_than_its_background_ended_says_so(tmp_path):
+    rows, method = "time,value\n1,0\n2,0\n", 'name = "etkf"\nmembers = 3'
+    run(tmp_path / "a", rows, "mean = [0]\nstd = 1.0", method)
+    onward = 'member_dim = "member"\nvariables = {state = "final_members"}'
+    second = run(tmp_path / "b", rows, f'file = "../a/out/result.nc"\n{onward}', method)
+    assert "give [time] start = 2." in notes(second)
+
+
+def test_the_period_is_that_of_the_cells_and_not_of_their_faces(tmp_path):
+    lines = {"x": np.arange(4) + 0.5, "x_u": ("x_u", np.arange(5.0), {"units": "meters"})}
+    data = xr.Dataset({"h": ("x", [0.0, 1, 2, 3]), "u": ("x_u", [7.0, 1, 2, 3, 7])}, lines)
+    data["x"].attrs["units"] = "m"
+    rows = "time,x,h,u\n1,0,1.5,7\n1,4.5,0,4\n"
+    np.testing.assert_allclose(
+        departures(tmp_path, data, rows, "[grid]\nperiodic = true"), 0, atol=1e-12
+    )
+
+
+def test_axes_are_known_by_a_model_s_names_and_by_latitudes_along_them(tmp_path):
+    h = 10.0 * np.arange(4)[:, None] + np.arange(4)
+    assert departures(tmp_path, xr.Dataset({"h": (("i", "j"), h)}), "time,x,y,h\n1,3,1,31\n") == 0
+    lines = {"lat": ("y", 40.0 + np.arange(4)), "lon": ("x", 5.0 + np.arange(4))}
+    data = xr.Dataset({"h": (("y", "x"), h)}, lines)
+    assert departures(tmp_path, data, "time,lat,lon,h\n1,43,6,31\n") == 0
+
+
+def test_an_origin_moves_the_file_s_nodes_with_their_stagger_and_unit(tmp_path):
+    metres = {"units": "m"}
+    lines = {"x": ("x", [0.0, 100, 200], metres), "x_u": ("x_u", [50.0, 150, 250], metres)}
+    data = xr.Dataset({"h": ("x", [0.0, 1, 2]), "u": ("x_u", [0.5, 1.5, 2.5])}, lines)
+    found = departures(tmp_path, data, "time,x (km),h,u\n1,1.1,1,1\n", "[grid]\norigin = 1000")
+    np.testing.assert_allclose(found, 0, atol=1e-12)
+
+
+def test_a_field_without_levels_lies_at_the_surface(tmp_path):
+    x, members = np.arange(4.0), np.array([-1.0, 0.0, 1.0])[:, None]
+    fields = {
+        "ssh": (("member", "x"), x + members),
+        "temp": (("member", "depth", "x"), members[..., None] + np.zeros((2, 4))),
+    }
+    xr.Dataset(fields, {"x": x, "depth": [50.0, 0.0]}).to_netcdf(tmp_path / "start.nc")
+    background = 'file = "start.nc"\nmember_dim = "member"'
+    result = run(tmp_path, "time,x,ssh\n1,2,4\n", background, 'name = "letkf"\ncutoff = 0.5')
+    np.testing.assert_allclose(result["ssh_mean"][0], [0, 1, 3, 3], atol=1e-9)
+    np.testing.assert_allclose(result["temp_mean"][0], [[0, 0, 0, 0], [0, 0, 1, 0]], atol=1e-9)
+
+
+def test_fields_whose_names_differ_in_case_and_what_is_left_out_is_said(tmp_path):
+    fields = {"h": ("x", np.zeros(3)), "H": ("x", np.full(3, 100.0)), "weights": ("w", np.ones(2))}
+    rows = "time,x,depth,variable,value\n1,1,5,H,100\n1,2,9,h,0\n"
+    result = from_file(tmp_path, xr.Dataset(fields), rows, more="length = 1.0")
+    np.testing.assert_array_equal(result["observation_forecast_departure"], 0)
+    assert "Ignored the observations' depth" in notes(result)
+    assert "not localised or correlated: 'weights'" in notes(result)
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "more", "message"),
+    [
+        (("time", "x"), "", "3 entries along 'time'"),
+        (("y", "x"), '[grid]\naxes = ["latitude", "longitude"]', "set grid.origin"),
+        (("y", "x"), '[[observations]]\nfile = "*.csv"\nerror = 1.0', "already used by table 1"),
+    ],
+)
+def test_what_would_be_misread_is_refused(tmp_path, dimensions, more, message):
+    data = xr.Dataset({"h": (dimensions, np.zeros((3, 3)))})
+    with pytest.raises(AssertionError, match=message):
+        from_file(tmp_path, data, "time,x,y,h\n1,1,1,0\n", more=more)
