@@ -52,6 +52,7 @@ def plain(name: str) -> str:
 
 def split_heading(text: str) -> Heading:
     """`temp (°C)`, `temp [K]`, `temp[unit="K"]` and `temp_degC` as a name and a unit."""
+    text = text.replace("（", "(").replace("）", ")")
     if match := re.fullmatch(r"([^(\[]+)[(\[](?:units?=)?(.*)[)\]]", text.strip()):
         unit = match[2].strip("\"' ")
         if role_of(match[1]) or is_unit(unit):
