@@ -111,6 +111,9 @@ def read_numbers(variable: Any, index: Any = ...) -> np.ndarray:
         # Packed files give these in stored numbers or in values, which their type tells apart.
         if limit.size and limit.dtype.kind == raw.dtype.kind and raw.dtype == stored_type(variable):
             values[sign * values > sign * float(limit[0].astype(raw.dtype))] = np.nan
+        elif limit.size and "f" in (limit.dtype.kind, raw.dtype.kind):
+            step = abs(scale) / 2 * (raw.dtype.kind != "f")
+            values[sign * (values * scale + offset - float(limit[0])) > step] = np.nan
     values *= scale
     values += offset
     return values

@@ -146,7 +146,7 @@ def _combine(records: Records) -> None:
         return
     on_map = "x" in values
     x, y = (values.pop(name) for name in (("x", "y") if on_map else ("longitude", "latitude")))
-    placed = np.isfinite(x + y)
+    placed = np.isfinite(x + y) & (on_map | (x != 0) | (y != 0))  # a GPS with no fix gives 0°, 0°
     values["distance"] = np.where(placed, x, np.nan)
     x, y = x[placed], y[placed]
     if on_map and np.all(y == y[:1]):

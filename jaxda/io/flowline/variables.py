@@ -1,5 +1,6 @@
 """The variables of a flowline's NetCDF file, as a table."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxda.errors import InputError
 from jaxda.io import netcdf
+from jaxda.io.messages import listed, quoted
 from jaxda.io.table import MAX_CELLS, Table
 
 
@@ -37,4 +39,13 @@ def read_netcdf_table(path: Path, known: Callable[[str], bool]) -> Table:
             for v in variables
         ]
         names = [next(filter(known, each), each[0]) for each in spellings]
-        return Table(names, units, columns, np.arange(len(columns[0])), "index")
+        notes = []
+        for i, (variable, words) in enumerate(zip(variables, spellings, strict=True)):
+            down = netcdf.attribute(variable, "positive").lower() == "down"
+            if down and re.search("bed|bathym|sea_floor|topo", " ".join(words[:2]).lower()):
+                columns[i] = -columns[i]
+                notes.append(f"Changed the sign of {quoted(variable.name)}, a depth.")
+        taken = {variable.name for variable in variables}
+        if left := [quoted(name) for name in file.variables if name not in taken and known(name)]:
+            notes.append(f"Left out {listed(left)}, on other dimensions than the flowline's.")
+        return Table(names, units, columns, np.arange(len(columns[0])), "index", notes=notes)

@@ -36,6 +36,7 @@ class EarlierRun(NamedTuple):
     origin: str | None
     calendar: str
     values: np.ndarray
+    parameters: dict[str, np.ndarray]  # the members of those estimated, by variable
 
 
 class StoredState(NamedTuple):
@@ -64,6 +65,7 @@ def _chosen(file: Any, names: Mapping[str, str] | None, member_dim: str | None) 
     data = {n: v for n, v in file.variables.items() if netcdf.is_numeric(v) and n not in others}
     if names is None:
         names = {n: n for n, v in data.items() if member_dim in (None, *v.dimensions)}
+        names.pop("time", None)
     if absent := [name for name in names.values() if name not in data]:
         raise InputError(f"there is no variable {quoted(absent[0])}, only {listed(data)}.")
     if not names:
@@ -117,5 +119,10 @@ def _earlier_run(file: Any) -> EarlierRun | None:
     times, cycles, reasons, values = (netcdf.read_numbers(file[name]) for name in names)
     origin = netcdf.attribute(file["time"], "units").partition("seconds since ")[2]
     calendar = netcdf.attribute(file["time"], "calendar")
+    parameters = {
+        name: netcdf.read_numbers(variable)
+        for name, variable in file.variables.items()
+        if name.startswith("parameter_") and name.endswith("_final_members")
+    }
     last = (cycles == times.size - 1) & (reasons == 0)
-    return EarlierRun(float(times.flat[-1]), origin or None, calendar, values[last])
+    return EarlierRun(float(times.flat[-1]), origin or None, calendar, values[last], parameters)

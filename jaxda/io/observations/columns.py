@@ -15,6 +15,7 @@ from jaxda.io.messages import counted, listed, quoted
 from jaxda.io.observations.names import error_of, plain, role_of
 from jaxda.io.observations.options import Options, check_count
 from jaxda.io.observations.table import ObservationTable, repeated
+from jaxda.io.quantities import conversion
 
 POSITIONS = ("latitude", "longitude", "x", "y", "index", "pressure", "height", "depth", "level")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
@@ -74,7 +75,7 @@ def assemble(
 
     def error(column: Column) -> np.ndarray:
         if source := errors.get(column.name, roles.get("error")):
-            return source.values()
+            return source.values() * error_scale(source.unit, labels("unit", column.unit), notes)
         if "variance" in roles:
             variance = roles["variance"].values()
             return np.sign(variance) * np.sqrt(np.abs(variance))
@@ -104,6 +105,22 @@ def assemble(
         descriptions={c.name: c.descriptions for c in observed if c.descriptions},
         notes=tuple(notes),
     )
+
+
+def error_scale(unit: str, value_units: np.ndarray, notes: list[str]) -> np.ndarray | float:
+    """What turns errors in `unit` into the unit of each row's value."""
+    if not unit:
+        return 1.0
+    codes, distinct = pd.factorize(value_units)
+    scales = []
+    for wanted in distinct:
+        line = conversion(unit, wanted) if wanted else (1.0, 0.0)
+        if line is None and unit == "%":
+            raise InputError(f"its errors are in %. Give them in the values' {quoted(wanted)}.")
+        if line is None:
+            notes.append(f"Took errors in {quoted(unit)} to be in the values' {quoted(wanted)}.")
+        scales.append(1.0 if line is None else line[0])
+    return np.array(scales)[codes]
 
 
 def _assign(

@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxda.errors import InputError
 from jaxda.io import netcdf
-from jaxda.io.observations.columns import Column, assemble, number_texts
+from jaxda.io.messages import listed, quoted
+from jaxda.io.observations.columns import POSITIONS, Column, assemble, error_scale, number_texts
 from jaxda.io.observations.names import role_of
 from jaxda.io.observations.options import Options, check_count
 from jaxda.io.observations.table import ObservationTable, concatenate
+from jaxda.io.quantities import conversion
 
 _WORST_GOOD_MARK = 3  # of IODA's PreQC, as in NCEP's PREPBUFR
 
@@ -68,10 +70,25 @@ class _Records:
             netcdf.is_numeric(variable),
             partial(self.numbers, variable),
             partial(self.texts, variable),
-            role=netcdf.coordinate_role(variable),
+            role=_role(variable),
             descriptions=tuple(filter(None, names)),
             calendar=netcdf.attribute(variable, "calendar") or None,
         )
+
+
+def _role(variable: Any) -> str | None:
+    """What its attributes say that it holds."""
+    axis, standard, unit, positive = (
+        netcdf.attribute(variable, key) for key in ("axis", "standard_name", "units", "positive")
+    )
+    if (role := netcdf.coordinate_role(variable)) or axis == "T":
+        return role or "time"
+    if (axis != "Z" and standard != "depth") or role_of(variable.name) == "level":
+        return None
+    if conversion(unit, "Pa"):
+        return "pressure"
+    kinds = {"down": "depth", "up": "height", "": "depth" if standard == "depth" else None}
+    return kinds.get(positive.lower()) if conversion(unit, "m") else None
 
 
 def _long_dimensions(variable: Any) -> dict[str, int]:
@@ -81,7 +98,7 @@ def _long_dimensions(variable: Any) -> dict[str, int]:
 
 def _read_points(file: Any, options: Options) -> ObservationTable:
     variables = file.variables
-    roles = {n: netcdf.coordinate_role(v) or role_of(n) for n, v in variables.items()}
+    roles = {n: _role(v) or role_of(n) for n, v in variables.items()}
     roles |= {name: role for role, name in options.columns.items() if name in variables}
     bounds = {netcdf.attribute(variable, "bounds") for variable in variables.values()}
     links = {
@@ -105,16 +122,48 @@ def _read_points(file: Any, options: Options) -> ObservationTable:
             "--column latitude=NAME --column longitude=NAME."
         )
     records = _Records(max(shapes, key=lambda shape: math.prod(shape.values())))
-    for link in links.values():
+    for link in sorted(links.values(), key=lambda v: "instance_dimension" in v.ncattrs()):
         _follow(link, file, records)
+    _share_samples(list(links.values()), records)
+    # Of two that could give a position, such as a launch and a track, the finer one does.
+    named = {w for v in usable.values() for w in netcdf.attribute(v, "coordinates").split()}
+    places = [name for name in usable if roles[name] in POSITIONS and roles[name] != "index"]
+    rank = {name: (len(_long_dimensions(usable[name])), name in named) for name in places}
+    coarser = {
+        name
+        for name in places
+        if rank[name][0] < len(records.sizes) and name not in options.columns.values()
+        if any(roles[n] == roles[name] and rank[n] > rank[name] for n in places)
+    }
     columns = [
         records.column(name, variable)
         for name, variable in usable.items()
         if records.covers(variable)
+        and name not in coarser
         and (roles[name] or _long_dimensions(variable).keys() == records.sizes.keys())
         and (roles[name] or variable.dimensions != (name,))
     ]
-    return assemble(columns, np.arange(1, records.count + 1), options, (), strict=False)
+    taken = {column.name for column in columns}
+    left = [
+        quoted(name)
+        for name, v in usable.items()
+        if name not in taken and netcdf.is_numeric(v) and _long_dimensions(v)
+        if roles[name] or v.dimensions != (name,)
+    ]
+    notes = [f"Left out {listed(left)}, on other dimensions than the values."] * bool(left)
+    return assemble(columns, np.arange(1, records.count + 1), options, notes, strict=False)
+
+
+def _share_samples(links: list[Any], records: _Records) -> None:
+    """A ragged dimension with the same counts as the records' runs beside them."""
+    counts = {netcdf.attribute(link, "sample_dimension"): link for link in links}
+    own = next((link for name, link in counts.items() if name in records.sizes), None)
+    if own is None or len(records.sizes) != 1:
+        return
+    for name, link in counts.items():
+        alike = name and link is not own and link.dimensions == own.dimensions
+        if alike and np.array_equal(netcdf.read_numbers(link), netcdf.read_numbers(own)):
+            records.owners[name] = np.arange(records.count)
 
 
 def _follow(link: Any, file: Any, records: _Records) -> None:
@@ -126,11 +175,11 @@ def _follow(link: Any, file: Any, records: _Records) -> None:
         if numbers.min(initial=0) < 0 or numbers.sum() != records.count:
             raise InputError("the counts of its ragged array do not add up to its records.")
         records.owners[link.dimensions[0]] = np.repeat(np.arange(len(numbers)), numbers)
-    elif link.dimensions[0] in records.sizes:
+    elif "instance_dimension" in link.ncattrs() and records.covers(link):
         name = netcdf.attribute(link, "instance_dimension")
         if ((numbers < 0) | (numbers >= len(file.dimensions.get(name, ())))).any():
             raise InputError("the indices of its ragged array point to no station.")
-        records.owners[name] = numbers
+        records.owners[name] = records.spread(link, numbers)
 
 
 def _read_ioda(groups: dict[str, dict[str, Any]], options: Options) -> ObservationTable:
@@ -149,6 +198,9 @@ def _read_ioda(groups: dict[str, dict[str, Any]], options: Options) -> Observati
             for n in sorted(metadata, key=lambda n: bool(re.match("station_?e", n, re.IGNORECASE)))
             if role_of(n) not in (None, "value", "variable") or n in options.columns.values()
         ]
+        if "geopotentialHeight" in metadata and "height" not in metadata:
+            height = records.column("geopotentialHeight", metadata["geopotentialHeight"])
+            columns.append(replace(height, role="height"))
         beside = {
             group: records.numbers(members[name])
             for group, members in groups.items()
@@ -158,6 +210,10 @@ def _read_ioda(groups: dict[str, dict[str, Any]], options: Options) -> Observati
         columns.append(replace(records.column(name, variable), role="value"))
         table = assemble(columns, np.arange(1, records.count + 1), options, (), strict=False)
         flagged = beside["PreQC"] > _WORST_GOOD_MARK if "PreQC" in beside else None
-        error = beside.pop("ObsError", table.error)
-        tables.append(replace(table, error=error, flagged=flagged, extras=beside, notes=()))
+        error, notes = table.error, list[str]()
+        if "ObsError" in beside:
+            unit = netcdf.attribute(groups["ObsError"][name], "units")
+            error = beside.pop("ObsError") * error_scale(unit, table.unit, notes)
+        table = replace(table, error=error, flagged=flagged, extras=beside, notes=tuple(notes))
+        tables.append(table)
     return concatenate(tables)

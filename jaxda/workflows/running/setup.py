@@ -4,11 +4,14 @@ import dataclasses
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
+import numpy as np
 import pandas as pd
 
 from jaxda import models
@@ -95,6 +98,8 @@ def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
     if given.estimate:
         with within("[estimate]"):
             problem = _estimating(problem, given)
+            if clock.earlier and isinstance(problem.background, Ensemble):
+                problem = _carry_parameters(problem, clock.earlier.parameters)
     fields = (*(f"parameter_{name}" for name in sorted(given.estimate)), *layout.names)
     notes = [*clock.notes, *(note for each in observed for note in each.notes)]
     each_field = zip(layout.names, layout.sizes, places, strict=True)
@@ -157,6 +162,18 @@ def _estimating(problem: Problem, given: Settings) -> Problem:
         drift={name: e.drift for name, e in each if e.drift},
         key=jax.random.fold_in(jax.random.key(given.seed), 3),
     )
+
+
+def _carry_parameters(problem: Problem, earlier: dict[str, np.ndarray]) -> Problem:
+    """With the members that an earlier run ended on, for each parameter that it estimated."""
+    assert isinstance(problem.background, Ensemble)
+    members = problem.background.members
+    parameters = {
+        name: earlier.get(re.sub(r"\W", "_", f"parameter_{name}_final_members"), drawn)
+        for name, drawn in members["parameters"].items()
+    }
+    carried = Ensemble(members | {"parameters": parameters})
+    return eqx.tree_at(lambda p: p.background, problem, carried)
 
 
 def _bounds(given: settings.Limits) -> Bounds:

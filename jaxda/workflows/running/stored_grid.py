@@ -51,7 +51,8 @@ class StoredGrid(NamedTuple):
                     f"The background has {axis.size} entries along {quoted(axis.dimension)}: "
                     f"{advice}, or name the axes with grid.axes if it is one of space."
                 )
-            if role is None and axis.nodes is None and default not in roles:
+            unsaid = role is None or (len(roles) == 1 and not role_of(axis.dimension))
+            if unsaid and axis.nodes is None and default not in roles:
                 role = default
             plain = role in (None, role_of(axis.dimension), kind_by_name(axis.dimension))
             names.append(axis.dimension if plain else str(role))

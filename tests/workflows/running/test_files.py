@@ -185,3 +185,16 @@ def test_what_would_be_misread_is_refused(tmp_path, dimensions, more, message):
     data = xr.Dataset({"h": (dimensions, np.zeros((3, 3)))})
     with pytest.raises(AssertionError, match=message):
         from_file(tmp_path, data, "time,x,y,h\n1,1,1,0\n", more=more)
+
+
+def test_a_continued_run_keeps_the_parameters_that_it_had_estimated(tmp_path):
+    def part(name, background, start, end):
+        rows = "time,value\n" + "".join(f"{day},{3 * day}\n" for day in range(1, 5))
+        more = f"[time]\nstart = {start}\nend = {end}\n[estimate]\nrate = {{std = 5.0}}"
+        model = "def step(state, t, rate=0.0):\n    return state + rate\n"
+        return run(tmp_path / name, rows, background, 'name = "etkf"\nmembers = 5', more, model)
+
+    whole, _ = (part(name, "mean = [0]\nstd = 1.0", 0, end) for name, end in (("a", 4), ("b", 2)))
+    onward = 'member_dim = "member"\nvariables = {state = "final_members"}'
+    second = part("c", f'file = "../b/out/result.nc"\n{onward}', 2, 4)
+    np.testing.assert_allclose(second["parameter_rate_mean"], whole["parameter_rate_mean"][2:])
