@@ -9,7 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxda.io.messages import printable
-from jaxda.plots.style import BLUE, GREY, INK, add_colour_bar, finish_axes, new_figure, plain_label
+from jaxda.plots.style import (
+    BLUE,
+    GREY,
+    INK,
+    add_colour_bar,
+    finish_axes,
+    new_figure,
+    plain_label,
+    with_unit,
+)
 
 if TYPE_CHECKING:
     from jaxda.workflows.analysis.outcome import Analysis
@@ -72,10 +81,7 @@ def _draw_field(analysis: Analysis, name: str, row: list[Axes]) -> None:
         ("Analysis error", std, None, {"cmap": "cividis"}),
     )
     unit = plain_label(field.unit, 20)
-    labels = [
-        plain_label((a.label or a.dimension) + (f" ({a.unit})" if a.unit else ""), 40)
-        for a in geometry.axes
-    ]
+    labels = [plain_label(with_unit(a.label or a.dimension, a.unit), 40) for a in geometry.axes]
     for axes, (heading, values, points, colours) in zip(row, panels, strict=True):
         if len(coordinates) == 1:
             axes.plot(coordinates[0], values, color=BLUE)

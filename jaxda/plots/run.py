@@ -15,6 +15,7 @@ from jaxda.plots.style import (
     finish_axes,
     new_figure,
     plain_label,
+    with_unit,
 )
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def plot_run(history: "History", observations: "pd.DataFrame") -> Figure:
 
 
 def _label(name: str, unit: str | None) -> str:
-    return plain_label(f"{name} ({unit})" if unit else name, 50)
+    return plain_label(with_unit(name, unit), 50)
 
 
 def _field_label(history: "History", field: int) -> str:

@@ -49,3 +49,7 @@ def add_colour_bar(axes: Axes, image: ScalarMappable, label: str, attached: bool
 def plain_label(text: str, limit: int) -> str:
     """A user's text as a label, which matplotlib will not take for mathematics."""
     return printable(text, limit).replace("$", r"\$")
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name

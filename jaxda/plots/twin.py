@@ -17,6 +17,7 @@ from jaxda.plots.style import (
     add_colour_bar,
     finish_axes,
     new_figure,
+    with_unit,
 )
 
 if TYPE_CHECKING:
@@ -47,8 +48,7 @@ def plot_twin(twin: "Twin") -> Figure:
 
 
 def _label(twin: "Twin", name: str, prefix: str = "") -> str:
-    unit = twin.case.units.get(name)
-    return prefix + twin.case.labels.get(name, name) + (f" ({unit})" if unit else "")
+    return prefix + with_unit(twin.case.labels.get(name, name), twin.case.units.get(name))
 
 
 def _errors(axes: Axes, twin: "Twin", field: str) -> None:

@@ -94,7 +94,7 @@ class Background:
         for path in self.paths:
             with _opened(path) as file:
                 if path != self.paths[0]:
-                    self._check_same_grid(file, field)
+                    self._check_member(file, field)
                 where, member = self.window(file[name])
                 values = netcdf.read_numbers(file[name], where)
                 parts.append(values[None] if member is None else np.moveaxis(values, member, 0))
@@ -115,21 +115,31 @@ class Background:
         values = np.expand_dims(values, [i for i, d in enumerate(wanted) if d not in own])
         return np.broadcast_to(np.nan_to_num(values) != 0, field.shape)
 
-    def _check_same_grid(self, file: Any, field: Field) -> None:
-        member = self.member_axis
+    def _on_same_grid(self, file: Any, field: Field) -> bool:
+        if field.name not in file.variables:
+            return False
+        member, own = self.member_axis, list(file[field.name].dimensions)
+        if member and member.dimension not in own:
+            return False
+        spatial = [name for name in own if not member or name != member.dimension]
+        if spatial != [axis.dimension for axis in field.axes]:
+            return False
         axes = [*field.axes, *([member] if member else [])]
-        same = field.name in file.variables and [axis.dimension for axis in field.axes] == [
-            d for d in file[field.name].dimensions if not member or d != member.dimension
+        others = [
+            read_axis(file, axis.dimension, self.index.get(axis.dimension, slice(None)))
+            for axis in axes
         ]
-        same = same and all(axis.dimension in file[field.name].dimensions for axis in axes)
-        names = [axis.dimension for axis in axes if same]
-        others = [read_axis(file, name, self.index.get(name, slice(None))) for name in names]
-        for axis, other in zip(axes, straighten(file, others, self.index), strict=False):
-            same = same and other.values.shape == axis.values.shape
-            if same and axis.kind in (*HORIZONTAL, *VERTICAL) and other.label == axis.label:
-                same = np.allclose(other.values, axis.values, rtol=1e-6, atol=0)
+        for axis, other in zip(axes, straighten(file, others, self.index), strict=True):
+            if other.values.shape != axis.values.shape:
+                return False
+            comparable = axis.kind in (*HORIZONTAL, *VERTICAL) and other.label == axis.label
+            if comparable and not np.allclose(other.values, axis.values, rtol=1e-6, atol=0):
+                return False
+        return True
+
+    def _check_member(self, file: Any, field: Field) -> None:
         first = printable(self.paths[0])
-        if not same:
+        if not self._on_same_grid(file, field):
             raise InputError(f"it does not have {quoted(field.name)} on the grid of {first}.")
         unit = netcdf.attribute(file[field.name], "units")
         if unit and field.unit and conversion(unit, field.unit) != (1.0, 0.0):

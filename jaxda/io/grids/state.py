@@ -1,5 +1,6 @@
 """Read a model's whole state, or an ensemble of them, from NetCDF: the start of `jaxda run`."""
 
+import functools
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -79,6 +80,11 @@ def _state(file: Any, variables: dict[str, Any], member_dim: str | None) -> Stor
     def long_axes(variable: Any) -> list[str]:
         return [axis for axis in variable.dimensions if len(file.dimensions[axis]) != 1]
 
+    @functools.cache
+    def stored_axes(*dimensions: str) -> list[StoredAxis]:
+        lines = [read_axis(file, dimension, slice(None)) for dimension in dimensions]
+        return list(map(_stored, straighten(file, lines, {})))
+
     largest = max(variables.values(), key=lambda variable: math.prod(variable.shape))
     grid, fields, axes = [axis for axis in long_axes(largest) if axis != member_dim], {}, {}
     for field, variable in variables.items():
@@ -87,8 +93,7 @@ def _state(file: Any, variables: dict[str, Any], member_dim: str | None) -> Stor
             raise InputError(f"{quoted(variable.name)} has no members along {quoted(member_dim)}.")
         order = _order(own, grid, member_dim)
         fields[field] = netcdf.read_numbers(variable).squeeze().transpose(order)
-        lines = [read_axis(file, own[i], slice(None)) for i in order if own[i] != member_dim]
-        axes[field] = list(map(_stored, straighten(file, lines, {})))
+        axes[field] = stored_axes(*(own[i] for i in order if own[i] != member_dim))
         if not np.isfinite(fields[field]).all():
             raise InputError(
                 f"{quoted(variable.name)} has gaps, but a model's state must be whole."

@@ -73,9 +73,9 @@ def assemble(
     def tiled(column: np.ndarray) -> np.ndarray:
         return np.tile(column, len(observed))
 
-    def error(column: Column) -> np.ndarray:
+    def error(column: Column, units: np.ndarray) -> np.ndarray:
         if source := errors.get(column.name, roles.get("error")):
-            return source.values() * error_scale(source.unit, labels("unit", column.unit), notes)
+            return source.values() * error_scale(source.unit, units, notes)
         if "variance" in roles:
             variance = roles["variance"].values()
             return np.sign(variance) * np.sqrt(np.abs(variance))
@@ -88,12 +88,13 @@ def assemble(
         texts = [default if is_gap(t) else unicodedata.normalize("NFKC", t) for t in distinct]
         return np.array(texts, dtype=object)[codes]
 
+    units = [labels("unit", column.unit) for column in observed]
     position = {key: roles[key] for key in POSITIONS if key in roles}
     return ObservationTable(
         value=np.concatenate([column.values() for column in observed]),
-        error=np.concatenate([error(column) for column in observed]),
+        error=np.concatenate(list(map(error, observed, units))),
         variable=np.concatenate([labels("variable", column.name) for column in observed]),
-        unit=np.concatenate([labels("unit", column.unit) for column in observed]),
+        unit=np.concatenate(units),
         row=tiled(rows),
         source=repeated("", len(rows) * len(observed)),
         time=None if time is None else tiled(time),

@@ -189,3 +189,9 @@ def concatenate(tables: Sequence[ObservationTable]) -> ObservationTable:
     parts["descriptions"] = {k: v for t in tables for k, v in t.descriptions.items()}
     notes = tuple(dict.fromkeys(note for t in tables for note in t.notes))
     return ObservationTable(**parts, position_units=units, notes=notes)
+
+
+def varying_levels(table: ObservationTable) -> list[str]:
+    """The vertical positions that are not the same in every row."""
+    given = (key for key in ("pressure", "depth", "level") if key in table.position)
+    return [key for key in given if len(pd.unique(table.position[key])) > 1]

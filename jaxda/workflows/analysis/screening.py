@@ -11,7 +11,7 @@ from jaxda.io.dates import change_calendar, format_dates, parse_date, parse_dura
 from jaxda.io.grids.background import Background
 from jaxda.io.messages import quoted
 from jaxda.io.observations import ObservationTable, QualityControl, quality
-from jaxda.io.observations.table import groups
+from jaxda.io.observations.table import groups, varying_levels
 from jaxda.workflows.analysis.geometry import Geometry, Stencil
 from jaxda.workflows.analysis.matching import guess_unit
 from jaxda.workflows.analysis.settings import Settings
@@ -97,11 +97,8 @@ def _locate(
     control.reject(rows[np.isnan(positions).any(axis=1)], quality.MISSING_POSITION)
     control.reject(rows[~stencil.inside], quality.OUTSIDE_DOMAIN)
     control.reject(rows[~unmasked], quality.MASKED)
-    for key in ("pressure", "depth", "level"):
-        if (
-            geometry.field.vertical is None
-            and len(pd.unique(table.position.get(key, rows[:0]))) > 1
-        ):
+    if geometry.field.vertical is None:
+        for key in varying_levels(table):
             notes.append(
                 f"Ignored the observations' {key}: {quoted(geometry.field.name)} has no levels."
             )

@@ -80,16 +80,22 @@ class Clock:
             return earlier.origin is None and abs(start - earlier.time) < dt / 2
         if earlier.origin is None or calendar_name(earlier.calendar) != self.calendar:
             return False
-        ended = parse_date(earlier.origin, "The background's time", self.calendar) + earlier.time
-        return abs(parse_date(start, "time.start", self.calendar) - ended) < dt * self.seconds / 2
+        gap = parse_date(start, "time.start", self.calendar) - _last_date(earlier)
+        return abs(gap) < dt * self.seconds / 2
+
+
+def _last_date(earlier: EarlierRun) -> float:
+    """Of a run with dates, in seconds of its own calendar."""
+    assert earlier.origin is not None
+    calendar = calendar_name(earlier.calendar)
+    return parse_date(earlier.origin, "The background's time", calendar) + earlier.time
 
 
 def _not_continued(earlier: EarlierRun) -> str:
     needed = f"start = {earlier.time:.10g}"
     if earlier.origin is not None:
         calendar = calendar_name(earlier.calendar)
-        ended = parse_date(earlier.origin, "The background's time", calendar) + earlier.time
-        date = format_dates(np.array([ended]), calendar)[0]
+        date = format_dates(np.array([_last_date(earlier)]), calendar)[0]
         needed = f'start = "{date}" and calendar = "{calendar}"'
     return (
         "The background is the end of an earlier run, but this one does not start there, and may "

@@ -1,7 +1,6 @@
 """A finished run, read back from its stream a slab of cycles at a time."""
 
 import math
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +21,7 @@ from jaxda.core.state import Layout
 from jaxda.io.stream import RecordFile
 from jaxda.workflows.running.observing import Observed
 from jaxda.workflows.running.records import read_slabs
-from jaxda.workflows.running.setup import Setup
+from jaxda.workflows.running.setup import Setup, variable_name
 
 Slab = tuple[slice, dict[str, Any], dict[str, Any]]
 """Some cycles; their fields, as flat states; and the diagnostics that `result` leaves out."""
@@ -92,13 +91,13 @@ class History:
         variables, space = {}, self.setup.space
         leading += ("member",) * kind.endswith("members")
         for field, values in zip(self.setup.fields, self.split(flat), strict=True):
-            name, shape = re.sub(r"\W", "_", field), values.shape[len(leading) :]
-            own = [f"{name}_index_{axis}" for axis in range(len(shape))]
+            shape = values.shape[len(leading) :]
+            own = [variable_name(field, f"index_{axis}") for axis in range(len(shape))]
             attributes = {"long_name": f"{field}: {meaning}"}
             if unit := self.setup.units.get(field):
                 attributes["units"] = unit
             dimensions = (*leading, *(grid.axes if (grid := space.of(field, shape)) else own))
-            variables[kind if name == "state" else f"{name}_{kind}"] = (
+            variables[kind if field == "state" else variable_name(field, kind)] = (
                 dimensions,
                 values,
                 attributes,

@@ -17,7 +17,7 @@ from jaxda.core.state import Layout, State
 from jaxda.errors import InputError
 from jaxda.io.messages import listed, quoted, require_known
 from jaxda.io.observations import ObservationTable, QualityControl, quality, read_observations
-from jaxda.io.observations.table import groups
+from jaxda.io.observations.table import groups, varying_levels
 from jaxda.workflows.running import settings
 from jaxda.workflows.running.clock import Clock
 from jaxda.workflows.running.operators import EachColumn, RowOperator, interpolating, users_own
@@ -112,12 +112,11 @@ def observe(
         control.reject(known & (times < clock.start + dt / 2), _USED_BEFORE)
     if function is None:
         operator = interpolating(control, targets, layout, space)
+        for key in varying_levels(table):
+            if key not in space.roles and key not in names:
+                notes.append(f"Ignored the observations' {key}: the grid has no such axis.")
     else:
         operator = users_own(control, function, names, state, space)
-    for key in ("pressure", "depth", "level") if function is None else ():
-        levels = table.position.get(key, times[:0])
-        if key not in space.roles and key not in names and len(pd.unique(levels)) > 1:
-            notes.append(f"Ignored the observations' {key}: the grid has no such axis.")
     if (unknown := control.accepted & np.isnan(table.error)).any():
         if np.isnan(table.error[control.accepted]).all():
             raise InputError("The file gives no errors: set `error`, a standard deviation.")

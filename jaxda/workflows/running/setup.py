@@ -52,6 +52,11 @@ class Setup:
     notes: list[str]
 
 
+def variable_name(field: str, kind: str) -> str:
+    """What a result calls a field's "mean", "final_members" and so on."""
+    return re.sub(r"\W", "_", f"{field}_{kind}")
+
+
 def set_up(given: Settings, folder: Path, code: UserCode) -> Setup:
     """Read everything that the settings name, with paths counted from `folder`."""
     method = read_method(given.method)
@@ -169,7 +174,7 @@ def _carry_parameters(problem: Problem, earlier: dict[str, np.ndarray]) -> Probl
     assert isinstance(problem.background, Ensemble)
     members = problem.background.members
     parameters = {
-        name: earlier.get(re.sub(r"\W", "_", f"parameter_{name}_final_members"), drawn)
+        name: earlier.get(variable_name(f"parameter_{name}", "final_members"), drawn)
         for name, drawn in members["parameters"].items()
     }
     carried = Ensemble(members | {"parameters": parameters})

@@ -31,6 +31,24 @@ def from_file(folder, data, rows, **options):
     return run(folder, rows, 'file = "start.nc"\nstd = 1.0', **options)
 
 
+def going_on(name):
+    """The background that the run in the folder `name`, beside this one's, ended on."""
+    members = 'member_dim = "member"\nvariables = {state = "final_members"}'
+    return f'file = "../{name}/out/result.nc"\n{members}'
+
+
+def whole_and_second_half(folder, rows, period, model):
+    """Four cycles at once, and the last two going on from the first. `period` gives settings."""
+
+    def part(name, background, start, end):
+        method = 'name = "etkf"\nmembers = 5'
+        return run(folder / name, rows, background, method, period(start, end), model)
+
+    prior = "mean = [0]\nstd = 1.0"
+    part("first", prior, 0, 2)
+    return part("whole", prior, 0, 4), part("second", going_on("first"), 2, 4)
+
+
 def test_an_axis_without_a_coordinate_leaves_the_others_theirs(tmp_path):
     x = np.arange(8) / 2
     h = x + 100 * np.arange(2)[:, None]
@@ -84,15 +102,12 @@ def test_a_run_in_two_parts_equals_the_whole(tmp_path, dated):
     def when(day):
         return f"2024-01-0{day + 1}T00:00:00" if dated else day
 
-    def part(name, background, start, end):
-        rows = "time,value\n" + "".join(f"{when(day)},{day**2}\n" for day in range(1, 5))
-        period = f'[time]\nunit = "day"\nstart = {when(start)}\nend = {when(end)}'
-        forced = "def step(state, t):\n    return state + t\n"
-        return run(tmp_path / name, rows, background, 'name = "etkf"\nmembers = 5', period, forced)
+    def period(start, end):
+        return f'[time]\nunit = "day"\nstart = {when(start)}\nend = {when(end)}'
 
-    whole, _ = (part(name, "mean = [0]\nstd = 1.0", 0, end) for name, end in (("a", 4), ("b", 2)))
-    onward = 'member_dim = "member"\nvariables = {state = "final_members"}'
-    second = part("c", f'file = "../b/out/result.nc"\n{onward}', 2, 4)
+    rows = "time,value\n" + "".join(f"{when(day)},{day**2}\n" for day in range(1, 5))
+    forced = "def step(state, t):\n    return state + t\n"
+    whole, second = whole_and_second_half(tmp_path, rows, period, forced)
     for name in ("time", "model_time"):
         np.testing.assert_array_equal(second[name], whole[name][2:])
     np.testing.assert_allclose(second["final_members"], whole["final_members"][:, 0], rtol=1e-12)
@@ -120,8 +135,7 @@ def departures(folder, data, rows, more=""):
 def test_a_run_that_starts_elsewhere_than_its_background_ended_says_so(tmp_path):
     rows, method = "time,value\n1,0\n2,0\n", 'name = "etkf"\nmembers = 3'
     run(tmp_path / "a", rows, "mean = [0]\nstd = 1.0", method)
-    onward = 'member_dim = "member"\nvariables = {state = "final_members"}'
-    second = run(tmp_path / "b", rows, f'file = "../a/out/result.nc"\n{onward}', method)
+    second = run(tmp_path / "b", rows, going_on("a"), method)
     assert "give [time] start = 2." in notes(second)
 
 
@@ -188,13 +202,10 @@ def test_what_would_be_misread_is_refused(tmp_path, dimensions, more, message):
 
 
 def test_a_continued_run_keeps_the_parameters_that_it_had_estimated(tmp_path):
-    def part(name, background, start, end):
-        rows = "time,value\n" + "".join(f"{day},{3 * day}\n" for day in range(1, 5))
-        more = f"[time]\nstart = {start}\nend = {end}\n[estimate]\nrate = {{std = 5.0}}"
-        model = "def step(state, t, rate=0.0):\n    return state + rate\n"
-        return run(tmp_path / name, rows, background, 'name = "etkf"\nmembers = 5', more, model)
+    def period(start, end):
+        return f"[time]\nstart = {start}\nend = {end}\n[estimate]\nrate = {{std = 5.0}}"
 
-    whole, _ = (part(name, "mean = [0]\nstd = 1.0", 0, end) for name, end in (("a", 4), ("b", 2)))
-    onward = 'member_dim = "member"\nvariables = {state = "final_members"}'
-    second = part("c", f'file = "../b/out/result.nc"\n{onward}', 2, 4)
+    rows = "time,value\n" + "".join(f"{day},{3 * day}\n" for day in range(1, 5))
+    model = "def step(state, t, rate=0.0):\n    return state + rate\n"
+    whole, second = whole_and_second_half(tmp_path, rows, period, model)
     np.testing.assert_allclose(second["parameter_rate_mean"], whole["parameter_rate_mean"][2:])
