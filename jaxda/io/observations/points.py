@@ -125,16 +125,7 @@ def _read_points(file: Any, options: Options) -> ObservationTable:
     for link in sorted(links.values(), key=lambda v: "instance_dimension" in v.ncattrs()):
         _follow(link, file, records)
     _share_samples(list(links.values()), records)
-    # Of two that could give a position, such as a launch and a track, the finer one does.
-    named = {w for v in usable.values() for w in netcdf.attribute(v, "coordinates").split()}
-    places = [name for name in usable if roles[name] in POSITIONS and roles[name] != "index"]
-    rank = {name: (len(_long_dimensions(usable[name])), name in named) for name in places}
-    coarser = {
-        name
-        for name in places
-        if rank[name][0] < len(records.sizes) and name not in options.columns.values()
-        if any(roles[n] == roles[name] and rank[n] > rank[name] for n in places)
-    }
+    coarser = _coarser_positions(usable, roles, records) - set(options.columns.values())
     columns = [
         records.column(name, variable)
         for name, variable in usable.items()
@@ -152,6 +143,21 @@ def _read_points(file: Any, options: Options) -> ObservationTable:
     ]
     notes = [f"Left out {listed(left)}, on other dimensions than the values."] * bool(left)
     return assemble(columns, np.arange(1, records.count + 1), options, notes, strict=False)
+
+
+def _coarser_positions(
+    variables: dict[str, Any], roles: dict[str, str | None], records: _Records
+) -> set[str]:
+    """Those that give way to a finer one of the same role, as a launch site does to a track."""
+    named = {w for v in variables.values() for w in netcdf.attribute(v, "coordinates").split()}
+    places = [name for name in variables if roles[name] in POSITIONS and roles[name] != "index"]
+    rank = {name: (len(_long_dimensions(variables[name])), name in named) for name in places}
+    return {
+        name
+        for name in places
+        if rank[name][0] < len(records.sizes)
+        if any(roles[n] == roles[name] and rank[n] > rank[name] for n in places)
+    }
 
 
 def _share_samples(links: list[Any], records: _Records) -> None:

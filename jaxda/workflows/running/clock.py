@@ -30,8 +30,8 @@ class Clock:
         self.notes = [_not_continued(earlier)] if earlier and not self.earlier else []
         origin = given.origin or (self.earlier and self.earlier.origin) or given.start
         self.date = str(origin) if dated else None
-        if self.date is not None:
-            parse_date(self.date, "time.origin" if given.origin else "time.start", self.calendar)
+        name = "time.origin" if given.origin else "time.start"
+        self._zero = None if self.date is None else parse_date(self.date, name, self.calendar)
         self.start = self._model_time(given.start, "time.start")
         self.end = math.inf if given.end is None else self._model_time(given.end, "time.end")
         if self.end < self.start:
@@ -60,20 +60,18 @@ class Clock:
 
     def coordinate(self, times: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         """Model times as CF values and attributes."""
-        if self.date is None:
+        if self._zero is None:
             return times, {"long_name": "model time" + (f" ({self.unit})" if self.unit else "")}
-        origin = np.array([parse_date(self.date, "time.start", self.calendar)])
-        units = f"seconds since {format_dates(origin, self.calendar)[0]}"
+        units = f"seconds since {format_dates(np.array([self._zero]), self.calendar)[0]}"
         attributes = {"standard_name": "time", "units": units, "calendar": self.calendar}
         return np.round(times * self.seconds, 6), attributes
 
     def _model_time(self, time: float | str, name: str) -> float:
         if not isinstance(time, str):
             return time
-        if self.date is None:
+        if self._zero is None:
             raise InputError(f"{name} is a date, so time.start must be one too.")
-        first = parse_date(self.date, "time.start", self.calendar)
-        return (parse_date(time, name, self.calendar) - first) / self.seconds
+        return (parse_date(time, name, self.calendar) - self._zero) / self.seconds
 
     def _follows(self, earlier: EarlierRun, start: float | str, dt: float) -> bool:
         if not isinstance(start, str):

@@ -142,17 +142,12 @@ def make_space(
     spacing, origin = each("spacing", own.spacing), each("origin", own.origin)
     nodes, periods = [], []
     for i, wraps in enumerate(each("periodic", own.periodic)):
-        line = in_file.axes[i].nodes if in_file else None
-        if line is None:
-            if roles[i] in _SPHERE and not (given.spacing or given.origin):
-                raise InputError(
-                    f"Nothing gives the grid's {roles[i]}s: set grid.origin and grid.spacing."
-                )
-            line = origin[i] + spacing[i] * np.arange(shape[i])
-        elif given.spacing:
-            line = (origin[i] if given.origin else line[0]) + spacing[i] * np.arange(shape[i])
-        elif given.origin:
-            line = line + (origin[i] - line[0])
+        coordinate = in_file.axes[i].nodes if in_file else None
+        if coordinate is None and roles[i] in _SPHERE and not (given.spacing or given.origin):
+            raise InputError(
+                f"Nothing gives the grid's {roles[i]}s: set grid.origin and grid.spacing."
+            )
+        line = _axis_nodes(given, coordinate, origin[i], spacing[i], shape[i])
         steps = np.diff(line)
         if not ((steps > 0).all() or (steps < 0).all()):
             raise InputError(f"The grid's {quoted(names[i])} must increase or decrease throughout.")
@@ -179,6 +174,17 @@ def make_space(
         others |= {field: space(in_file.lines(field, names, nodes)) for field in in_file.beside}
     whole = space(dict(enumerate(zip(names, nodes, strict=True))))
     return dataclasses.replace(whole, others=others)
+
+
+def _axis_nodes(
+    given: settings.Grid, coordinate: np.ndarray | None, origin: float, spacing: float, size: int
+) -> np.ndarray:
+    """A file's `coordinate` stands, but for the spacing or the origin that [grid] gives."""
+    if coordinate is None:
+        return origin + spacing * np.arange(size)
+    if given.spacing:
+        return (origin if given.origin else coordinate[0]) + spacing * np.arange(size)
+    return coordinate + (origin - coordinate[0]) if given.origin else coordinate
 
 
 def _top(levels: np.ndarray, role: str) -> float:
